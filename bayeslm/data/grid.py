@@ -1,0 +1,244 @@
+"""The ragged layout of a panel: one cell for each subject at each step of its chain."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.data.dates import date_readings
+from bayeslm.data.labels import factorize, show, show_all
+from bayeslm.errors import DataError, warn
+
+MAX_CELLS = 100_000_000
+MAX_CELLS_PER_ROW = 100
+# A grid this small is harmless however empty it is.
+_SMALL_GRID = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells in subject-major order, from the start of each chain to the subject's last row.
+
+    Attributes
+    ----------
+    offsets : int64 array (subject + 1,)
+        Subject ``i`` owns the cells ``offsets[i]:offsets[i + 1]``.
+    occasion : int32 array (cell,)
+        Position in ``panel.times``.
+    row : int32 array (cell,)
+        Position in ``panel.frame``, or -1 at a missed wave.
+    weights : float64 array (subject,)
+    cluster : int32 array (subject,) or None
+        Position in ``cluster_ids``.
+    cluster_ids : pandas.Index or None
+    """
+
+    offsets: np.ndarray
+    occasion: np.ndarray
+    row: np.ndarray
+    weights: np.ndarray
+    cluster: np.ndarray | None = None
+    cluster_ids: pd.Index | None = None
+
+    def subject_of(self, cells: Any) -> np.ndarray:
+        """The position in ``panel.ids`` of the subject that owns each cell."""
+        return np.searchsorted(self.offsets, cells, side="right") - 1
+
+    def cell_weights(self) -> np.ndarray:
+        """The weight of each cell's subject."""
+        return np.repeat(self.weights, np.diff(self.offsets))
+
+
+def _code_key(values: pd.Series, role: str) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = factorize(values)
+    absent = codes < 0
+    if labels.dtype.kind == "f" and np.isinf(labels).any():
+        absent |= np.isinf(labels.to_numpy())[codes]
+    if absent.any():
+        raise DataError(
+            f"the {role} column {values.name!r} has no value in row {absent.argmax() + 1} of the "
+            f"data ({absent.sum():,} in all); fill in or remove such rows"
+        )
+    return codes, labels.rename(values.name)
+
+
+def _code_times(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    codes, times = _code_key(values, "time")
+    if times.dtype.kind not in "OU" or getattr(values.dtype, "ordered", False):
+        return codes, times
+    labels = times.tolist()
+    if readings := date_readings(labels):
+        order = readings[0].argsort()
+        if not np.array_equal(order, readings[-1].argsort()):
+            raise DataError(
+                f"the dates in column {values.name!r} ({show_all(labels, 3)}) may be day-first or "
+                "month-first; convert them with pandas.to_datetime, or read_panel's dayfirst"
+            )
+        return np.argsort(order).astype(np.int32)[codes], times.take(order)
+    if any(isinstance(label, str) for label in labels) and not _numbered(labels):
+        warn(
+            f"the text in time column {values.name!r} was put in the order {show_all(labels)}; "
+            "if that is wrong, use numbers, dates or an ordered categorical"
+        )
+    return codes, times
+
+
+def _numbered(labels: list[Any]) -> bool:
+    """Whether texts differ only in numbers whose natural order is surely that of time."""
+    texts = [str(label).strip().casefold() for label in labels]
+    if all(re.fullmatch(r"[-+]?\d+(\.\d+)?", text) for text in texts):
+        return True
+    if len({re.sub(r"\d+", "0", text) for text in texts}) > 1:
+        return False
+    # "Q1 2020" sorts by quarter before year, so a later year must not follow a changing number.
+    fields = zip(*(re.findall(r"\d+", text) for text in texts), strict=True)
+    changing = [field for field in fields if len(set(field)) > 1]
+    return len(changing) < 2 or len(changing[0][0]) >= len(changing[-1][0])
+
+
+def _subject_weights(values: pd.Series, subject: np.ndarray, ids: pd.Index) -> np.ndarray:
+    numbers = np.full(len(values), np.nan)
+    if values.dtype.kind not in "mMc":
+        numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = np.flatnonzero(~(np.isfinite(numbers) & (numbers >= 0)))
+    if len(bad):
+        row = bad[subject[bad].argmin()]
+        raise DataError(
+            f"subject {show(ids[subject[row]])} has weight {show(values.iloc[row])} in column "
+            f"{values.name!r}; weights must be finite numbers, zero or more"
+        )
+    weights, clash = _per_subject(numbers, subject, len(ids))
+    if clash is not None:
+        raise DataError(
+            f"the weight in column {values.name!r} changes within subject {show(ids[clash])} "
+            f"({show_all(np.unique(numbers[subject == clash]))}); give each subject one weight"
+        )
+    if not weights.any():
+        raise DataError(f"every weight in column {values.name!r} is zero; some must be positive")
+    return weights
+
+
+def _subject_clusters(
+    values: pd.Series, subject: np.ndarray, ids: pd.Index
+) -> tuple[np.ndarray, pd.Index]:
+    codes, labels = factorize(values)
+    if (codes < 0).any():
+        raise DataError(
+            f"subject {show(ids[subject[codes < 0].min()])} has a row with no cluster in column "
+            f"{values.name!r}; fill it in"
+        )
+    cluster, clash = _per_subject(codes, subject, len(ids))
+    if clash is not None:
+        raise DataError(
+            f"subject {show(ids[clash])} is in more than one cluster of column {values.name!r} "
+            f"({show_all(labels[np.unique(codes[subject == clash])])}); give each subject one "
+            "cluster, and ids that are unique across clusters"
+        )
+    return cluster, labels.rename(values.name)
+
+
+def _per_subject(values: np.ndarray, subject: np.ndarray, n: int) -> tuple[np.ndarray, int | None]:
+    """One value a subject, and the first subject whose rows disagree."""
+    own = np.empty(n, dtype=values.dtype)
+    own[subject] = values
+    differs = own[subject] != values
+    return own, int(subject[differs].min()) if differs.any() else None
+
+
+def _check_size(cells: int, rows: int, ids: pd.Index, times: pd.Index) -> None:
+    if cells > MAX_CELLS:
+        limit = f"{MAX_CELLS:,} cells"
+    elif cells > max(_SMALL_GRID, MAX_CELLS_PER_ROW * rows):
+        limit = f"{MAX_CELLS_PER_ROW} cells for each row of data"
+    else:
+        if len(times) == rows and cells > 5 * rows and len(ids) > 2:
+            warn(
+                f"no two rows share a value of {times.name!r}, so each of its {rows:,} values is "
+                "a step of every chain; use a wave number as the time column"
+            )
+        return
+    raise DataError(
+        f"the limit on the subjects x occasions grid is {limit}, and {rows:,} rows of "
+        f"{len(ids):,} subjects at {len(times):,} distinct values of {times.name!r} need "
+        f"{cells:,}; use a wave number that subjects share as the time column"
+    )
+
+
+def build_grid(
+    frame: pd.DataFrame, id: str, time: str, weights: str | None, cluster: str | None, align: str
+) -> tuple[Grid, pd.Index, pd.Index]:
+    """Lay out a long frame without sorting it; return the grid, the ids and the times."""
+    subject, ids = _code_key(frame[id], "id")
+    occasion, times = _code_times(frame[time])
+    n = len(ids)
+    first, last = np.zeros(n, dtype=np.int32), np.zeros(n, dtype=np.int32)
+    np.maximum.at(last, subject, occasion)
+    if align == "entry":
+        first[:] = last
+        np.minimum.at(first, subject, occasion)
+    lengths = last - first + 1
+    offsets = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    n_cells = int(offsets[-1])
+    _check_size(n_cells, len(frame), ids, times)
+
+    origin = (offsets[:-1] - first).astype(np.int32)
+    cell = origin[subject] + occasion
+    row = np.full(n_cells, -1, dtype=np.int32)
+    row[cell] = np.arange(len(frame), dtype=np.int32)
+    if np.count_nonzero(row >= 0) < len(frame):
+        at = row[(np.bincount(cell) > 1).argmax()]
+        raise DataError(
+            f"subject {show(ids[subject[at]])} has more than one row at {time} "
+            f"{show(times[occasion[at]])}; keep one row for each {id!r} and {time!r}"
+        )
+    del cell, occasion
+    grid = Grid(
+        offsets,
+        np.arange(n_cells, dtype=np.int32) - np.repeat(origin, lengths),
+        row,
+        np.ones(n) if weights is None else _subject_weights(frame[weights], subject, ids),
+        *(() if cluster is None else _subject_clusters(frame[cluster], subject, ids)),
+    )
+    return grid, ids, times
+
+
+def _uneven(points: Any, tolerance: float = 1e-6) -> bool:
+    gaps = np.diff(np.asarray(points, dtype=float))
+    return bool(np.ptp(gaps) > tolerance * np.abs(gaps).max())
+
+
+def uneven_gaps(times: Iterable[Any]) -> bool:
+    """Whether sorted numbers or dates are unevenly spaced; other labels have no spacing.
+
+    Calendar months and years count as even, whatever their number of days.
+    """
+    index = pd.Index(list(times))
+    if len(index) < 3:
+        return False
+    if isinstance(index, pd.PeriodIndex):
+        return _uneven(index.asi8 - index.asi8[0])
+    if index.dtype.kind in "iuf":
+        # Months as fractions of a year are usually rounded: 2020.083, 2020.167.
+        return _uneven(index - index[0], 0.02 if index.dtype.kind == "f" else 1e-9)
+    if index.dtype.kind == "m":
+        return _uneven(index.total_seconds())
+    if index.inferred_type in ("datetime64", "datetime", "date"):
+        readings = [pd.DatetimeIndex(index)]
+    else:
+        readings = date_readings(index.tolist())
+    return bool(readings) and all(_uneven_dates(dates) for dates in readings)
+
+
+def _uneven_dates(dates: pd.DatetimeIndex) -> bool:
+    # Days on the wall clock are even across a change to summer time.
+    wall = dates.tz_localize(None)
+    if not all(_uneven((d - d[0]).total_seconds()) for d in (dates, wall)):
+        return False
+    months = np.asarray(wall.year * 12 + wall.month)
+    same_day = np.ptp(wall.day) <= 3 or wall.is_month_end.all()
+    return not (same_day and months[1] > months[0] and not _uneven(months))

@@ -1,0 +1,223 @@
+"""`Panel`: subjects observed at a sequence of occasions."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.data.frames import find_column, take, to_pandas, wide_to_long, with_index_columns
+from bayeslm.data.grid import Grid, build_grid
+from bayeslm.data.labels import show, show_all
+from bayeslm.errors import DataError, suggest
+
+
+class Panel:
+    """Longitudinal data in long form: one row for each subject at each occasion.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame or polars.DataFrame
+        Rows in any order. It is never changed, and later changes to it do not reach the panel.
+    id, time : str
+        The columns that name the subject and the occasion. The occasions are the sorted distinct
+        values of ``time``; a missed one is a step of the chain with nothing observed.
+    weights : str, optional
+        A column of frequencies, constant within a subject: weight 3 is three copies.
+    cluster : str, optional
+        A column that groups subjects, constant within a subject.
+    align : {"first", "entry"}
+        Start every chain at the first occasion, or at the subject's own first row.
+    fill : {None, "carry"}
+        With "carry", a missing covariate takes the subject's last known value.
+
+    Attributes
+    ----------
+    frame : pandas.DataFrame
+        The data, in the caller's row order.
+    ids, times : pandas.Index
+        The subjects and the occasions, in natural order.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"id": [1, 1, 2], "wave": [1, 3, 2], "y": [0, 1, 1]})
+    >>> Panel(frame, "id", "wave").column("y").tolist()
+    [0.0, nan, 1.0, nan, 1.0]
+    """
+
+    grid: Grid
+
+    def __init__(
+        self,
+        frame: Any,
+        id: str,
+        time: str,
+        weights: str | None = None,
+        cluster: str | None = None,
+        *,
+        align: str = "first",
+        fill: str | None = None,
+    ) -> None:
+        if align not in ("first", "entry"):
+            hint = suggest(align, ["first", "entry"])
+            raise DataError(f"align must be 'first' or 'entry', not {align!r}.{hint}")
+        if fill not in (None, "carry"):
+            raise DataError(f"fill must be 'carry' or None, not {fill!r}")
+        self.frame = with_index_columns(to_pandas(frame), [id, time, weights, cluster])
+        columns = self.frame.columns
+        self.id: str = find_column(columns, id)
+        self.time: str = find_column(columns, time)
+        self.weights: str | None = None if weights is None else find_column(columns, weights)
+        self.cluster: str | None = None if cluster is None else find_column(columns, cluster)
+        self.align = align
+        self.fill = fill
+        if self.id == self.time:
+            raise DataError(f"id and time are both {self.id!r}; they must be different columns")
+        if not len(self.frame):
+            raise DataError("the data has no rows")
+        self.grid, self.ids, self.times = build_grid(
+            self.frame, self.id, self.time, self.weights, self.cluster, align
+        )
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: Any,
+        mapping: Mapping[str, Sequence[str | None]],
+        id: str | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        *,
+        times: Sequence[Any] | None = None,
+        align: str = "first",
+        fill: str | None = None,
+    ) -> Panel:
+        """Make a panel from one row a subject.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame or polars.DataFrame
+            Columns that ``mapping`` does not name are constant over time.
+        mapping : dict
+            Each variable's columns in time order, such as ``{"use": ["use1", "use2"]}``, with
+            None where it was not recorded. A subject's rows end at its last recorded value.
+        id : str, optional
+            By default the column "id", or 1, 2, ... where there is none.
+        weights, cluster, align, fill
+            As for `Panel`.
+        times : sequence, optional
+            The labels of the new column "time"; by default 1, 2, ...
+        """
+        wide = with_index_columns(to_pandas(frame), [id, weights, cluster])
+        long, id = wide_to_long(wide, mapping, id, times, from_entry=align == "entry")
+        return cls(long, id, "time", weights, cluster, align=align, fill=fill)
+
+    def column(
+        self, name: str, cells: Any = None, *, lag: int = 0, carry: bool = False
+    ) -> pd.Series:
+        """A column's values at cells of the grid.
+
+        Parameters
+        ----------
+        name : str
+            Matched exactly, or else but for spaces and letter case.
+        cells : int array, optional
+            By default every cell.
+        lag : int
+            Take the subject's own value this many occasions earlier.
+        carry : bool
+            Fill a gap with the subject's last known value. A leading gap takes the first known
+            value, except under a lag, which must not see the present or the future.
+
+        Returns
+        -------
+        pandas.Series
+            Missing at missed waves, where only the id, time, weight and cluster are known.
+        """
+        found = find_column(self.frame.columns, name)
+        values, grid = self.frame[found], self.grid
+        if lag < 0:
+            raise DataError(f"a lag of {name!r} must be zero or more, not {lag}")
+        per_subject = found in (self.id, self.weights, self.cluster)
+        if not (lag or carry or per_subject or found == self.time):
+            rows = grid.row if cells is None else grid.row[np.asarray(cells, dtype=np.intp)]
+            return take(values, rows).rename(name)
+
+        cells = np.arange(len(grid.row)) if cells is None else np.asarray(cells, dtype=np.intp)
+        subject = grid.subject_of(cells)
+        start, stop = grid.offsets[subject], grid.offsets[subject + 1]
+        inside = cells - lag >= start
+        source = np.where(inside, cells - lag, start)
+        if found == self.time:
+            values = pd.Series(self.times).astype(values.dtype)
+            rows = grid.occasion[source]
+        elif per_subject:
+            # A subject's last cell always has a row.
+            rows = grid.row[stop - 1]
+        elif carry and len(cells):
+            rows = self._carried_rows(values, source, start, stop, look_ahead=not lag)
+        else:
+            rows = grid.row[source]
+        return take(values, np.where(inside, rows, -1)).rename(name)
+
+    def _carried_rows(
+        self,
+        values: pd.Series,
+        cells: np.ndarray,
+        start: np.ndarray,
+        stop: np.ndarray,
+        look_ahead: bool,
+    ) -> np.ndarray:
+        """The row of the last known value at each cell, among the cells ``start:stop``."""
+        # Looking only at the subjects asked for keeps work in blocks linear in the panel's size.
+        low, high = start.min(), stop.max()
+        known = low + np.flatnonzero(take(values, self.grid.row[low:high]).notna())
+        known = np.concatenate([[-1], known, [high]])
+        after = np.searchsorted(known, cells, side="right")
+        source = known[after - 1]
+        if look_ahead:
+            source = np.where(source >= start, source, known[after])
+        usable = (source >= start) & (source < stop)
+        return np.where(usable, self.grid.row[np.where(usable, source, 0)], -1)
+
+    def describe_cell(self, cell: int) -> str:
+        """Name a cell for a message, as in "subject 17 at time 3"."""
+        subject = self.ids[int(self.grid.subject_of(cell))]
+        return f"subject {show(subject)} at time {show(self.times[self.grid.occasion[cell]])}"
+
+    def _facts(self) -> dict[str, str]:
+        grid = self.grid
+        keys = (self.id, self.time, self.weights, self.cluster)
+        facts = {
+            "subjects": f"{len(self.ids):,} ({self.id})",
+            "occasions": f"{len(self.times):,} ({self.time}: {show_all(self.times[:9])})",
+            "rows": f"{len(self.frame):,}",
+        }
+        if missed := len(grid.row) - len(self.frame):
+            facts["missed waves"] = f"{missed:,}"
+        if self.weights is not None:
+            facts["total weight"] = f"{grid.weights.sum():,.10g} ({self.weights})"
+        if grid.cluster_ids is not None:
+            facts["clusters"] = f"{len(grid.cluster_ids):,} ({self.cluster})"
+        facts["columns"] = show_all((c for c in self.frame.columns if c not in keys), 20)
+        if self.align != "first":
+            facts["align"] = self.align
+        if self.fill is not None:
+            facts["fill"] = self.fill
+        return facts
+
+    def __repr__(self) -> str:
+        return "\n".join(["Panel", *(f"  {key:<13}{text}" for key, text in self._facts().items())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{key}</th>'
+            f'<td style="text-align:left">{html.escape(text)}</td></tr>'
+            for key, text in self._facts().items()
+        )
+        # These classes keep MathJax from reading labels with dollar signs as mathematics.
+        ignore = "tex2jax_ignore mathjax_ignore"
+        return f'<table class="{ignore}"><caption>Panel</caption>{rows}</table>'
