@@ -42,6 +42,11 @@ def show_all(values: Iterable[Any], most: int = 8) -> str:
     return ", ".join(map(show, values[:most])) + (", ..." if len(values) > most else "")
 
 
+def as_text(value: Any) -> str:
+    """A cell as it would be typed: 3.0 is "3"."""
+    return value if isinstance(value, str) else str(as_levels([value])[0])
+
+
 def loose(text: object) -> str:
     """The key under which spellings that differ in spaces and letter case are equal."""
     return " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
