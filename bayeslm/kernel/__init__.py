@@ -1,0 +1,1 @@
+"""Compiled numerics: arrays in, arrays out. Nothing here knows about models or panels."""

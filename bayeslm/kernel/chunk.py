@@ -1,0 +1,196 @@
+"""Packs a block of subjects into the two flat arrays that `likelihood.evaluate` reads."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.kernel import likelihood as at
+from bayeslm.kernel import recursion, rows, tape
+from bayeslm.kernel.simd import padded
+from bayeslm.kernel.trace import Tape
+
+_NOTHING = np.empty(0)
+
+
+@dataclass(frozen=True)
+class RowFunction:
+    """How one table's rows are computed, whatever the data."""
+
+    tape: Tape
+    n_groups: int
+    n_base: int
+    n_linear: int
+    n_terms: int
+    #: Where its base values, and then its slopes, start among the coefficients.
+    base_at: int
+    #: The shape of a row's cells.
+    shape: tuple[int, ...]
+
+    @property
+    def row_size(self) -> int:
+        return math.prod(self.shape[:-1]) * padded(self.shape[-1])
+
+    def split(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """(..., group, base) and (..., term, linear), from the last axis of ``coefficients``."""
+        lead, middle = coefficients.shape[:-1], self.base_at + self.n_groups * self.n_base
+        slopes = coefficients[..., middle : middle + self.n_terms * self.n_linear]
+        return (
+            coefficients[..., self.base_at : middle].reshape(*lead, self.n_groups, self.n_base),
+            slopes.reshape(*lead, self.n_terms, self.n_linear),
+        )
+
+
+class Units(NamedTuple):
+    """The mixture's structure; see `bayeslm.kernel.likelihood`."""
+
+    starts: Ints  # of each unit's members, and one more for the end
+    class_cells: Ints
+    weights: Floats
+    member_weights: Floats
+    n_classes: int
+    log_node_weights: Floats
+
+
+class Packer:
+    """Collects a chunk's tables and then its sequences."""
+
+    def __init__(self, states: int) -> None:
+        self.states, self.stride = states, padded(states)
+        self.directory = np.zeros(at.DIRECTORY, dtype=np.int64)
+        self.ints: list[Ints] = [self.directory]
+        self.floats: list[Floats] = []
+        self.n_ints, self.n_floats = at.DIRECTORY, 0
+        self.tables: list[Ints] = []
+        # The first row of cells stays zero: the log density of a missing response.
+        self.n_cells, self.row_work = self.stride, 0
+
+    def _put(self, array: Ints | Floats, name: int | None = None, floats: bool = False) -> int:
+        flat = np.ravel(array)
+        start = self.n_floats if floats else self.n_ints
+        if floats:
+            self.floats.append(flat)
+            self.n_floats += len(flat)
+        else:
+            self.ints.append(flat)
+            self.n_ints += len(flat)
+        if name is not None:
+            self.directory[name : name + 2] = start, start + len(flat)
+        return start
+
+    def add_table(self, function: RowFunction, groups: Ints, columns: Floats) -> int:
+        """Add rows with ``columns`` (row, covariates then data); returns where their cells start."""
+        code, n_rows = function.tape.code, len(groups)
+        lanes = min(int(code[tape.LANES]), padded(max(n_rows, 1)))
+        n_blocks = -(-n_rows // lanes)
+        index = np.minimum(np.arange(n_blocks * lanes), n_rows - 1)
+        blocks = columns[index].reshape(n_blocks, lanes, columns.shape[1]).transpose(0, 2, 1)
+        row, cell = np.divmod(np.arange(math.prod(function.shape)), function.shape[-1])
+        table = np.zeros(rows.TABLE_FIELDS, dtype=np.int64)
+        table[[rows.N_ROWS, rows.N_PADDED, rows.N_LANES]] = n_rows, len(index), lanes
+        table[[rows.N_GROUPS, rows.N_BASE]] = function.n_groups, function.n_base
+        table[[rows.N_LINEAR, rows.N_TERMS]] = function.n_linear, function.n_terms
+        table[[rows.BASE_AT, rows.ROW_SIZE]] = function.base_at, function.row_size
+        table[rows.GROUP_AT] = self._put(groups[index])
+        table[rows.COLUMNS_AT] = self._put(blocks, floats=True)
+        table[rows.POSITIONS_AT] = self._put(row * padded(function.shape[-1]) + cell)
+        table[rows.CODE_AT] = self._put(code)
+        table[rows.CONSTANTS_AT] = self._put(function.tape.constants, floats=True)
+        table[rows.CELLS_AT] = self.n_cells
+        self.tables.append(table)
+        self.n_cells += n_rows * function.row_size
+        self.row_work = max(self.row_work, 2 * int(code[tape.N_SLOTS]) * lanes)
+        return int(table[rows.CELLS_AT])
+
+    def finish(self, terms: Ints, nodes: Ints, ends: Ints, units: Units) -> Chunk:
+        """``terms`` is (emission, response table) and ``nodes`` is (node, [parent, step, emit])."""
+        self._put(np.array([self.states, self.stride, units.n_classes]), at.SIZES)
+        self._put(np.array(self.tables), at.TABLES)
+        self._put(terms, at.TERMS)
+        self._put(nodes, at.NODES)
+        self._put(ends, at.ENDS)
+        self._put(units.starts, at.UNIT_STARTS)
+        self._put(units.class_cells, at.UNIT_CLASSES)
+        self._put(units.weights, at.UNIT_WEIGHTS, floats=True)
+        self._put(units.member_weights, at.MEMBER_WEIGHTS, floats=True)
+        self._put(units.log_node_weights, at.LOG_NODE_WEIGHTS, floats=True)
+        start = 0
+        for name, size in {
+            at.CELLS: self.n_cells,
+            at.LOG_EMISSION: len(terms) * self.stride,
+            at.D_CELLS: self.n_cells,
+            at.D_LOG_EMISSION: len(terms) * self.stride,
+            at.SEQUENCE_LOGLIK: ends.size,
+            at.SEQUENCE_WEIGHTS: ends.size,
+            at.UNIT_LOGLIK: len(units.weights),
+            at.CLASS_WORK: units.n_classes,
+            at.ROW_WORK: self.row_work,
+            at.WORK: recursion.work_size(self.stride, len(nodes), len(terms)),
+        }.items():
+            self.directory[name : name + 2] = start, start + size
+            start += padded(size)
+        if max(start, self.n_ints, self.n_floats) >= 2**31 - 64:
+            raise MemoryError("one cluster is too large for this model; use fewer states or classes")
+        ints = np.concatenate(self.ints, dtype=np.int32, casting="same_kind")
+        return Chunk(ints, np.concatenate(self.floats, dtype=float))
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A packed block of subjects."""
+
+    ints: Ints
+    floats: Floats
+
+    def piece(self, array: Ints | Floats, name: int) -> Ints | Floats:
+        """A named piece of the chunk's ints or floats, or of a scratch array."""
+        return array[self.ints[name] : self.ints[name + 1]]
+
+    @property
+    def nodes(self) -> Ints:
+        return self.piece(self.ints, at.NODES).reshape(-1, 3)
+
+    @property
+    def size(self) -> int:
+        """The length of its scratch array, which is also a fair measure of its cost."""
+        return int(self.ints[at.WORK + 1])
+
+    def evaluate(self, x: Floats, program: Tape, extra: float, gradient: Floats) -> float:
+        value: float = at.evaluate(
+            x, program.code, program.constants, self.ints, self.floats, extra, gradient, _NOTHING
+        )
+        return value
+
+    def inspect(self, x: Floats, program: Tape, backward: bool = False) -> Floats:
+        """The scratch array after an evaluation."""
+        scratch, gradient = np.empty(self.size), np.empty(len(x) * backward)
+        at.evaluate(x, program.code, program.constants, self.ints, self.floats, 0.0, gradient, scratch)
+        return scratch
+
+    def _table(self, index: int) -> Ints:
+        return self.piece(self.ints, at.TABLES).reshape(-1, rows.TABLE_FIELDS)[index].astype(int)
+
+    def design(self, index: int, function: RowFunction) -> tuple[Ints, Floats]:
+        """What `Packer.add_table` was given for one table."""
+        table = self._table(index)
+        n_rows, n_padded, lanes = table[[rows.N_ROWS, rows.N_PADDED, rows.N_LANES]]
+        width = function.n_terms + function.tape.n_inputs - function.n_base - function.n_linear
+        blocks = self.floats[table[rows.COLUMNS_AT] :][: n_padded * width]
+        columns = blocks.reshape(n_padded // lanes, width, lanes).transpose(0, 2, 1)
+        return self.ints[table[rows.GROUP_AT] :][:n_rows], columns.reshape(n_padded, width)[:n_rows]
+
+    def cells(self, index: int, function: RowFunction, scratch: Floats, name: int) -> Floats:
+        """One table's rows in ``CELLS`` or ``D_CELLS``, without the padding."""
+        table, shape = self._table(index), function.shape
+        flat = self.piece(scratch, name)[table[rows.CELLS_AT] :][: table[rows.N_ROWS] * function.row_size]
+        return flat.reshape(-1, *shape[:-1], padded(shape[-1]))[..., : shape[-1]]
+
+    def reweighted(self, weights: Floats) -> Chunk:
+        """The same chunk with other weights for its units."""
+        floats = self.floats.copy()
+        self.piece(floats, at.UNIT_WEIGHTS)[:] = weights
+        return Chunk(self.ints, floats)

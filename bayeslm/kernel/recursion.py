@@ -1,0 +1,258 @@
+"""The forward and backward recursions on a tree of shared beginnings.
+
+A node is one occasion of all the sequences that are identical up to it. It has a ``parent``
+(negative at the first occasion), a ``step`` (where its initial vector or transition matrix starts
+in ``tables``) and an ``emit`` (its row of ``log_emission``). Parents come before their children.
+Every vector over the ``k`` states is padded with zeros to ``stride`` numbers.
+
+The forward pass is q(t) = diag(phi) Pi' q(t-1). The backward pass is its reverse-mode derivative,
+which is the paper's backward recursion summed over all the sequences that pass through a node.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.kernel import simd
+from bayeslm.kernel.compiler import inner
+from bayeslm.kernel.simd import WIDTH, accumulate, fma, load, peek, poke, splat, store, total
+
+_RESCALE_BELOW = 1e-100
+#: With transition probabilities above this, no state can be lost to underflow and matter later.
+_SAFE_PROBABILITY = 1e-60
+
+
+@inner
+def _scale_emissions(
+    k: int, stride: int, n_emissions: int, log_emission: Floats, emission: Floats, shift: Floats
+) -> None:
+    for row in range(n_emissions):
+        at = row * stride
+        top = -1e300
+        for u in range(k):
+            top = max(top, peek(log_emission, at + u))
+        poke(shift, row, top)
+        for i in range(at, at + stride, WIDTH):
+            store(emission, i, simd.exp(load(log_emission, i) - splat(top)))
+        for u in range(k, stride):
+            poke(emission, at + u, 0.0)
+
+
+@inner
+def _forward_scaled(
+    k: int,
+    stride: int,
+    nodes: Ints,
+    tables: Floats,
+    emission: Floats,
+    shift: Floats,
+    alpha: Floats,
+    scales: Floats,
+) -> bool:
+    """Fill ``alpha``, and ``scales`` with each node's (log scale, factor). False if unsafe."""
+    rescaled = False
+    for n in range(len(nodes) // 3):
+        at = np.uint64(3 * n)
+        parent, step, emit = nodes[at], nodes[at + np.uint64(1)], nodes[at + np.uint64(2)]
+        out, source = n * stride, parent * stride
+        mass = splat(0.0)
+        for i in range(0, stride, WIDTH):
+            q = load(tables, step + i)
+            if parent >= 0:
+                q = q * splat(peek(alpha, source))
+                for u in range(1, k):
+                    q = fma(splat(peek(alpha, source + u)), load(tables, step + u * stride + i), q)
+            q = q * load(emission, emit * stride + i)
+            store(alpha, out + i, q)
+            mass = mass + q
+        log_scale = peek(shift, emit) + (peek(scales, 2 * parent) if parent >= 0 else 0.0)
+        factor, size = 1.0, total(mass)
+        if size < _RESCALE_BELOW:
+            if size < 1e-250:
+                return False
+            rescaled = True
+            factor = 1.0 / size
+            log_scale += math.log(size)
+            for i in range(out, out + stride, WIDTH):
+                store(alpha, i, load(alpha, i) * splat(factor))
+        poke(scales, 2 * n, log_scale)
+        poke(scales, 2 * n + 1, factor)
+    if rescaled:
+        for n in range(len(nodes) // 3):
+            for u in range(k if nodes[3 * n] >= 0 else 0):
+                for v in range(k):
+                    if peek(tables, nodes[3 * n + 1] + u * stride + v) < _SAFE_PROBABILITY:
+                        return False
+    return True
+
+
+@inner
+def _backward_scaled(
+    k: int,
+    stride: int,
+    nodes: Ints,
+    tables: Floats,
+    emission: Floats,
+    alpha: Floats,
+    scales: Floats,
+    beta: Floats,
+    d_tables: Floats,
+    d_log_emission: Floats,
+) -> None:
+    for n in range(len(nodes) // 3 - 1, -1, -1):
+        at = np.uint64(3 * n)
+        parent, step, emit = nodes[at], nodes[at + np.uint64(1)], nodes[at + np.uint64(2)]
+        here, source = n * stride, parent * stride
+        factor = splat(peek(scales, 2 * n + 1))
+        for i in range(0, stride, WIDTH):
+            b = load(beta, here + i)
+            accumulate(d_log_emission, emit * stride + i, b * load(alpha, here + i))
+            b = b * load(emission, emit * stride + i) * factor
+            if parent < 0:
+                accumulate(d_tables, step + i, b)
+                continue
+            for u in range(k):
+                cell = step + u * stride + i
+                accumulate(d_tables, cell, splat(peek(alpha, source + u)) * b)
+                poke(beta, source + u, peek(beta, source + u) + total(load(tables, cell) * b))
+
+
+@inner
+def _forward_logs(
+    k: int, stride: int, nodes: Ints, tables: Floats, log_emission: Floats, alpha: Floats
+) -> None:
+    """Fill ``alpha`` with logs: slower, but a state may fall any distance behind and come back."""
+    for n in range(len(nodes) // 3):
+        parent, step, emit = nodes[3 * n], nodes[3 * n + 1], nodes[3 * n + 2]
+        for v in range(k):
+            top, mass = 0.0, peek(tables, step + v)
+            if parent >= 0:
+                top, mass = -1e300, 0.0
+                for u in range(k):
+                    if peek(tables, step + u * stride + v) != 0:
+                        top = max(top, peek(alpha, parent * stride + u))
+                for u in range(k):
+                    gap = min(peek(alpha, parent * stride + u) - top, 0.0)
+                    mass += peek(tables, step + u * stride + v) * math.exp(gap)
+            value = top + math.log(mass) + peek(log_emission, emit * stride + v)
+            poke(alpha, n * stride + v, value)
+
+
+@inner
+def _backward_logs(
+    k: int,
+    stride: int,
+    nodes: Ints,
+    tables: Floats,
+    log_emission: Floats,
+    alpha: Floats,
+    counts: Floats,
+    d_tables: Floats,
+    d_log_emission: Floats,
+) -> None:
+    for n in range(len(nodes) // 3 - 1, -1, -1):
+        parent, step, emit = nodes[3 * n], nodes[3 * n + 1], nodes[3 * n + 2]
+        for v in range(k):
+            count = peek(counts, n * stride + v)
+            if count == 0:
+                continue
+            at = emit * stride + v
+            poke(d_log_emission, at, peek(d_log_emission, at) + count)
+            predicted = peek(alpha, n * stride + v) - peek(log_emission, at)
+            for u in range(k if parent >= 0 else 1):
+                cell, source = step + u * stride + v, parent * stride + u
+                before = peek(alpha, source) if parent >= 0 else 0.0
+                slope = count * math.exp(min(before - predicted, 650.0))
+                poke(d_tables, cell, peek(d_tables, cell) + slope)
+                if parent >= 0:
+                    poke(counts, source, peek(counts, source) + slope * peek(tables, cell))
+
+
+def work_size(stride: int, n_nodes: int, n_emissions: int) -> int:
+    """The length of the work array that `forward` and `backward` share."""
+    return (2 * stride + 2) * n_nodes + (stride + 1) * n_emissions
+
+
+@inner
+def forward(
+    k: int,
+    stride: int,
+    nodes: Ints,
+    ends: Ints,
+    tables: Floats,
+    log_emission: Floats,
+    work: Floats,
+    loglik: Floats,
+) -> bool:
+    """The log-likelihood of the sequence ending at each of ``ends``; says if it ran scaled."""
+    n_nodes, n_emissions = len(nodes) // 3, len(log_emission) // stride
+    emission = work[2 * stride * n_nodes :]
+    scales = emission[stride * n_emissions :]
+    shift = scales[2 * n_nodes :]
+    _scale_emissions(k, stride, n_emissions, log_emission, emission, shift)
+    scaled = _forward_scaled(k, stride, nodes, tables, emission, shift, work, scales)
+    if not scaled:
+        _forward_logs(k, stride, nodes, tables, log_emission, work)
+    for s in range(len(ends)):
+        at = ends[s] * stride
+        top, mass = -1e300, 0.0
+        if scaled:
+            top = peek(scales, 2 * ends[s])
+            for u in range(k):
+                mass += peek(work, at + u)
+        else:
+            for u in range(k):
+                top = max(top, peek(work, at + u))
+            for u in range(k):
+                mass += math.exp(peek(work, at + u) - top)
+        poke(loglik, s, top + math.log(mass))
+    return scaled
+
+
+@inner
+def backward(
+    k: int,
+    stride: int,
+    nodes: Ints,
+    ends: Ints,
+    tables: Floats,
+    log_emission: Floats,
+    work: Floats,
+    loglik: Floats,
+    scaled: bool,
+    weights: Floats,
+    d_tables: Floats,
+    d_log_emission: Floats,
+) -> None:
+    """Add the derivatives of sum(weights * loglik), after `forward` on the same arrays.
+
+    The derivative for a log emission is an expected count; that for a probability is an
+    expected count divided by the probability.
+    """
+    n_nodes, n_emissions = len(nodes) // 3, len(log_emission) // stride
+    beta = work[stride * n_nodes :]
+    emission = work[2 * stride * n_nodes :]
+    scales = emission[stride * n_emissions :]
+    for i in range(0, stride * n_nodes, WIDTH):
+        store(beta, i, splat(0.0))
+    for s in range(len(ends)):
+        at, weight = ends[s] * stride, peek(weights, s)
+        if scaled:
+            mass = splat(0.0)
+            for i in range(at, at + stride, WIDTH):
+                mass = mass + load(work, i)
+            share = splat(weight / total(mass))
+            for i in range(at, at + stride, WIDTH):
+                accumulate(beta, i, share)
+        elif peek(loglik, s) > -math.inf:
+            for i in range(at, at + k):
+                poke(beta, i, peek(beta, i) + weight * math.exp(peek(work, i) - peek(loglik, s)))
+    if scaled:
+        _backward_scaled(
+            k, stride, nodes, tables, emission, work, scales, beta, d_tables, d_log_emission
+        )
+    else:
+        _backward_logs(k, stride, nodes, tables, log_emission, work, beta, d_tables, d_log_emission)

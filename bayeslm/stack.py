@@ -1,0 +1,72 @@
+"""Where ArviZ 0.x (with PyMC 5) and ArviZ 1.x (with PyMC 6) differ."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        # The old version announces the new one once a day.
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    return arviz
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    """What ArviZ's functions take: ``InferenceData``, or in its place a ``DataTree``."""
+    import xarray as xr
+
+    az = arviz()
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def group(data: Any, name: str) -> xr.Dataset:
+    found = data[name]
+    dataset: xr.Dataset = found.to_dataset() if hasattr(found, "children") else found
+    return dataset
+
+
+def diagnostics(draws: Floats) -> dict[str, Floats]:
+    """R-hat and effective sample sizes for draws with the axes (chain, draw, quantity)."""
+    import xarray as xr
+
+    az, data = arviz(), xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
+    unknown = np.full(draws.shape[-1], np.nan)
+    if draws.shape[1] < 4 or not draws.size:
+        return {"r_hat": unknown, "ess_bulk": unknown, "ess_tail": unknown}
+    # One chain is compared with itself, half against half.
+    length = draws.shape[1] // 2
+    halves = xr.Dataset({"x": (data["x"].dims, draws[0, : 2 * length].reshape(2, length, -1))})
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return {
+            "r_hat": az.rhat(data if len(draws) > 1 else halves)["x"].to_numpy(),
+            "ess_bulk": az.ess(data, method="bulk")["x"].to_numpy(),
+            "ess_tail": az.ess(data, method="tail", prob=(0.05, 0.95))["x"].to_numpy(),
+        }
+
+
+def nutpie() -> Any:
+    arviz()
+    import nutpie
+
+    return nutpie
+
+
+def low_rank() -> dict[str, Any]:
+    """The arguments that ask ``nutpie.sample`` for a low-rank mass matrix."""
+    if "adaptation" in inspect.signature(nutpie().sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
