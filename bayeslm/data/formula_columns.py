@@ -137,7 +137,7 @@ class Moments:
             rest = correlation[j:, j] - lower[j:, :j] @ lower[j, :j]
             if rest[0] < _COLLINEAR:
                 slopes = np.abs(np.linalg.solve(lower[:j, :j].T, lower[j, :j]))
-                others = [names[i] for i in np.flatnonzero(slopes > 1e-5 * slopes.max())]
+                others = [names[i] for i in np.flatnonzero(slopes > 1e-5 * slopes.max()).tolist()]
                 raise DataError(
                     f"covariate {name!r} duplicates or is collinear with {show_all(others)} "
                     "where the model uses it; remove one of them from the formula"

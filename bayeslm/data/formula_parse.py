@@ -89,6 +89,8 @@ def _power(terms: list[Term], exponent: Any) -> list[Term]:
 
 
 def _leaf(token: Any, reader: Reader) -> list[Term]:
+    reader.factors_read += 1
+    check_size("factors as written", reader.factors_read)
     kind = token.kind.value
     if kind == "name":
         return [(reader.column(token.token),)]

@@ -7,6 +7,7 @@ Formulas come in model files and saved results from other people. Their text is 
 from __future__ import annotations
 
 import ast
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -19,6 +20,7 @@ from bayeslm.errors import ModelError, one_line, suggest
 FORMULA_LIMITS = {
     "characters": 10_000,
     "levels of nesting": 30,
+    "factors as written": 1_000,
     "terms": 500,
     "columns": 1_000,
     "factors in an interaction": 8,
@@ -118,9 +120,8 @@ class Reader:
 
     def __init__(self, text: str) -> None:
         self._quoted: dict[str, str] = {}
-        self._mark = "_q"
-        while self._mark in text:
-            self._mark += "z"
+        self._mark = next(mark for n in itertools.count() if (mark := f"_q{n}_") not in text)
+        self.factors_read = 0
         self.masked = _QUOTED.sub(self._mask, text)
 
     def _mask(self, found: re.Match[str]) -> str:

@@ -25,6 +25,7 @@ from bayeslm.data.labels import (
     to_json,
 )
 from bayeslm.data.panel import Panel
+from bayeslm.data.read_layout import is_number
 from bayeslm.errors import DataError, ModelError, one_line, warn
 
 MAX_MATRIX_ENTRIES = 500_000_000
@@ -98,7 +99,7 @@ def _learn_levels(factor: Node, sources: Iterator[tuple[slice, Source]]) -> list
 
 
 def _warn_of_numbers_as_text(factor: Node, levels: list[Any]) -> None:
-    words = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna()
+    words = np.array([not is_number(str(level).strip("%$€£ ")) for level in levels])
     if len(levels) > 5 and words.mean() < 0.25:
         cause = f" because of {show(levels[words.argmax()])}" if words.any() else ""
         warn(
@@ -184,6 +185,7 @@ class Terms:
                 f"formula {one_line(text, 60)!r} applies at no occasion of this panel; it needs "
                 "subjects with more occasions"
             )
+        _check_entries(text, len(cells), max(factor.width for factor in _factors(text)))
         for node in _stateful(text):
             x, weights = np.empty(len(cells)), np.empty(len(cells))
             for block, source in _blocks(panel, cells, states):

@@ -95,7 +95,7 @@ def _learn_spline(node: Node, x: np.ndarray, weights: np.ndarray) -> State:
         copies[at : at + 65_536] @ _natural_basis(values[at : at + 65_536], knots)
         for at in range(0, len(values), 65_536)
     )
-    return {"knots": knots, "mean": (total / copies.sum()).tolist()}
+    return {"knots": knots, "mean": np.divide(total, copies.sum()).tolist()}
 
 
 def _quantiles(values: np.ndarray, copies: np.ndarray, shares: np.ndarray) -> np.ndarray:

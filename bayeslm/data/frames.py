@@ -131,7 +131,12 @@ def wide_to_long(
     if id is None and not any(loose(column) == "id" for column in constant.columns):
         constant = constant.assign(id=np.arange(1, len(frame) + 1))
     id = find_column(constant.columns, "id" if id is None else id)
-    repeated = constant[id][constant[id].duplicated() & constant[id].notna()]
+    if constant[id].isna().any():
+        raise DataError(
+            f"the id column {id!r} has no value in row {constant[id].isna().argmax() + 1} of the "
+            "data; fill in or remove such rows"
+        )
+    repeated = constant[id][constant[id].duplicated()]
     if len(repeated):
         raise DataError(
             f"subject {show(repeated.iloc[0])} has two rows in column {id!r}; "

@@ -96,7 +96,7 @@ def read_table(
     return frame
 
 
-def _groups(wide: Any) -> list[list[str]]:
+def _groups(wide: Any) -> list[list[Any]]:
     """Each variable's name followed by its columns. `wide_to_long` reports a faulty mapping."""
     if not isinstance(wide, Mapping):
         return []
@@ -172,6 +172,8 @@ def read_panel(
     )
     frame, labelled = _read(path, options, sep, encoding, sheet)
     if wide is not None:
+        for name in keys[1:]:
+            find_column(frame.columns, name)
         frame, found = wide_to_long(frame, wide, id, times, from_entry=align == "entry")
         frame = frame.rename(columns={found: id or "id", "time": time})
         if labelled:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.labels import loose, show, show_all
+from bayeslm.data.labels import as_text, loose, show, show_all
 from bayeslm.data.read_layout import SAMPLE_ROWS, count_names, find_header, name_table
 from bayeslm.data.read_values import Options, is_code, positions
 from bayeslm.errors import DataError, one_line, suggest, warn
@@ -90,14 +90,15 @@ def _choose_sheet(book: pd.ExcelFile, sheet: Any, names: Collection[str]) -> Any
 
 
 def _cells(book: pd.ExcelFile, sheet: Any, rows: int | None = None) -> pd.DataFrame:
-    cells = book.parse(sheet, header=None, dtype=object, na_filter=False, nrows=rows)
+    cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=rows)
     # Cells that show an error, such as #DIV/0!, arrive as NaN.
     return cells.where(cells.notna(), "")
 
 
 def read_excel(path: Path, old: bool, sheet: Any, names: Collection[str]) -> pd.DataFrame:
     """The raw cells of a sheet, under their column names."""
-    engine = _need("xlrd" if old else "openpyxl", "excel").__name__
+    engine = "calamine" if old else "openpyxl"
+    _need("python_calamine" if old else "openpyxl", "excel")
     with _reading("Excel"), path.open("rb") as file, warnings.catch_warnings():
         # openpyxl warns of every style and extension that it skips.
         warnings.filterwarnings("ignore", module="openpyxl")
@@ -182,10 +183,10 @@ def apply_labels(frame: pd.DataFrame, labels: ValueLabels, options: Options) -> 
             texts = pd.Series(spelt)
             # Two codes with one label are still two categories.
             for code in texts.index[texts.duplicated(keep=False) | (texts == "")]:
-                spelt[code] = f"{spelt[code]} ({show(code)})".strip()
+                spelt[code] = f"{spelt[code]} ({as_text(code)})".strip()
             dtype = pd.CategoricalDtype(list(spelt.values()), ordered=True)
             frame[name] = frame[name].map(spelt).astype(dtype)
-        elif used := [f"{show(code)} = {spelt[code]}" for code in spelt if code in values]:
+        elif used := [f"{as_text(code)} = {spelt[code]}" for code in spelt if code in values]:
             warn(
                 f"column {name!r} keeps its codes, because only some have labels "
                 f"({show_all(used, 4)}); pass any that mean missing in na_values"

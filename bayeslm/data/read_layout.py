@@ -30,6 +30,12 @@ def filled(row: Sequence[Any]) -> list[str]:
     return [text for cell in row if (text := str(cell).strip())]
 
 
+def is_note(row: Sequence[str], sep: str = ",") -> bool:
+    """Whether a row reads as a remark under the table, such as "Source: ..."."""
+    prose = sep != " " and row[0].count(" ") > 2
+    return prose or bool(_NOTE.match(row[0].strip()))
+
+
 def count_names(row: Sequence[Any], names: Collection[str]) -> int:
     """How many of the wanted column names a row has."""
     return len({loose(name) for name in names} & {loose(cell) for cell in row})
@@ -81,7 +87,7 @@ def _without_footer(body: pd.DataFrame) -> pd.DataFrame:
         first = str(body.iloc[end - 1, 0]).strip()
         if not first or is_number(first) or first.upper() in ("NA", "N/A", "."):
             break
-        note = len(cells) == 1 and (numbered or _NOTE.match(first) or first.count(" ") > 2)
+        note = len(cells) == 1 and (numbered or is_note([first]))
         if not (note or _TOTAL.fullmatch(first)):
             break
         end -= 1

@@ -18,6 +18,7 @@ from bayeslm.data.read_layout import (
     count_names,
     filled,
     find_header,
+    is_note,
     is_number,
     name_table,
 )
@@ -25,6 +26,7 @@ from bayeslm.errors import DataError, one_line, warn
 
 MAX_FILE_COLUMNS = 20_000
 _SPACES = " "
+_CELL_END = re.compile(r"[\r\n,;\t]")
 # In order of preference: a file of tabs or semicolons often has commas inside its cells.
 _SEPARATORS = ("\t", ";", "|", ",", _SPACES)
 _MARKS = (
@@ -51,7 +53,7 @@ def _code_page(raw: bytes, at: int) -> str:
     """Read bytes that are not UTF-8 as Western European text, where they look like it."""
     line = len(raw[: at + 1].splitlines())
     text = raw.decode("cp1252", errors="replace")
-    word = one_line(re.split(r"[\r\n]", text[:at][-20:])[-1] + text[at:][:20].splitlines()[0])
+    word = one_line(_CELL_END.split(text[:at][-20:])[-1] + _CELL_END.split(text[at : at + 20])[0])
     mixed = re.search(rb"[\xc3\xc5][\x80-\xbf]", raw)
     if mixed or re.search(r"\ufffd|[^\x00-\x7f]{4}", text):
         raise DataError(
@@ -82,7 +84,11 @@ def decode(raw: bytes, encoding: str | None) -> str:
     # DOS programs end a file with Ctrl-Z, and joined files have a mark at each joint.
     text = text.rstrip("\x1a\x00").replace("\ufeff", "")
     if "\x00" in text:
-        raise DataError("the file is not text; save it as CSV, or pass its encoding")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise DataError(
+            f"line {line} has a NUL byte, so the file is not plain text; save it as CSV, or pass "
+            "its encoding"
+        )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\n") + "\n"
@@ -214,7 +220,7 @@ def _even_rows(table: str, layout: _Layout) -> tuple[list[str], str]:
         elif joined.startswith("#"):
             warn(f"line {number} starts with '#' and was left out as a comment")
             continue
-        elif not is_number(row[0]) and (len(row) == 1 or not any(map(is_number, row))):
+        elif not is_number(row[0]) and (len(row) == 1 or is_note(row, layout.sep)):
             # A note is allowed under the table, and nowhere else.
             note, row = note or (number, row), [layout.sep.join(row)]
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,13 @@ _MISSING = {"", ".", "NA", "na", "N/A", "n/a", "N/a", "#N/A", "<NA>", "NaN", "na
 # These could be real labels, so they are missing only among numbers.
 _MISSING_NUMBER = {"Na", "Nan", "NAN", "null", "Null", "n.a.", "N.A."}
 _INTEGERS = re.compile(r"(?:-?[0-9]{1,18}\n)*+")
+_DECIMALS = re.compile(r"(?:-?[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?\n)*+")
 _CURRENCY = re.compile(r"^(-?)[$€£¥] ?| ?[$€£¥]$")
+
+_TO_ASCII = {0x2212: "-", **{code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}}
+# Only amounts with decimals: "(1)" and "5-" are as likely to be labels.
+_AMOUNT = r"[0-9][0-9.,]{0,30}[.,][0-9]+"
+_ACCOUNTING = re.compile(rf"^(?:\(\$?({_AMOUNT})\)|({_AMOUNT})-)$")
 
 
 def _number_pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -102,7 +109,7 @@ class _Column:
     def __init__(self, values: pd.Series, missing: list[Any], is_label: bool) -> None:
         self.name, self.missing, self.is_label = values.name, missing, is_label
         self.codes, found = pd.factorize(values)
-        cells = [" ".join(c.split()) if isinstance(c, str) else plain(c) for c in found.tolist()]
+        cells = [_trimmed(c) if isinstance(c, str) else plain(c) for c in found.tolist()]
         absent = _MISSING | _MISSING_NUMBER
         self.readings = self._readings([c for c in cells if c not in absent])
         if not self.readings:
@@ -118,10 +125,16 @@ class _Column:
         if self.missing:
             coded = is_code(cells, self.missing)
             cells = [cell for cell, drop in zip(cells, coded, strict=True) if not drop]
-        if not all(type(cell) in (str, int, float) for cell in cells):
+        if not set(map(type, cells)) <= {str, int, float}:
             return {}
-        if _INTEGERS.fullmatch("\n".join([*map(str, cells), ""])):
+        lines = "\n".join([*map(str, cells), ""])
+        if _INTEGERS.fullmatch(lines):
             return dict.fromkeys(_NUMBERS, np.array(list(map(int, cells)), dtype=np.int64))
+        # The usual column of measurements is checked in one pass, not cell by cell.
+        if _DECIMALS.fullmatch(lines) and not all(
+            _NUMBERS[","].fullmatch(cell) for cell in cells if isinstance(cell, str)
+        ):
+            return {".": np.array(list(map(float, cells)))}
         cells = [_bare(cell) if isinstance(cell, str) else cell for cell in cells]
         readings = {}
         for mark, pattern in _NUMBERS.items():
@@ -136,11 +149,17 @@ class _Column:
         return take(pd.Series(values, name=self.name), position[self.codes])
 
 
+def _trimmed(text: str) -> str:
+    # macOS stores an accent as a character of its own.
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
 def _bare(text: str) -> str:
-    """A number without its currency sign, and with a plain minus."""
-    if text.isascii() and "$" not in text:
+    """A number in ASCII digits, without its currency sign and with its minus in front."""
+    if text.isascii() and "$" not in text and not text.endswith((")", "-")):
         return text
-    return _CURRENCY.sub(lambda found: found[1] or "", text.replace("\u2212", "-"))
+    text = _CURRENCY.sub(lambda found: found[1] or "", text.translate(_TO_ASCII))
+    return _ACCOUNTING.sub(lambda found: f"-{found[1] or found[2]}", text)
 
 
 def _numbers(column: _Column, decimal: str | None, usual: str | None) -> np.ndarray:
@@ -240,6 +259,8 @@ def _typed(column: _Column, options: Options, usual: str | None, is_time: bool) 
         return column.spread(_ids(column))
     if column.readings:
         numbers = _numbers(column, options.decimal, usual)
+        if (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all():
+            numbers = numbers.astype(np.int64)
         if column.missing and (coded := is_code(numbers.tolist(), column.missing)).any():
             numbers = np.where(coded, np.nan, numbers)
         return column.spread(numbers)
