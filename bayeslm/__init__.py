@@ -38,10 +38,46 @@ _HOMES = {
     "results.storage": ["load"],
 }
 _HOME = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted(_HOME)  # noqa: PLE0605
+__all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
-    pass
+    from bayeslm.analysis.bootstrapping import Bootstrap as Bootstrap
+    from bayeslm.analysis.bootstrapping import bootstrap as bootstrap
+    from bayeslm.analysis.bootstrapping import bootstrap_lr_test as bootstrap_lr_test
+    from bayeslm.analysis.comparison import compare_estimates as compare_estimates
+    from bayeslm.analysis.hypotheses import HypothesisTest as HypothesisTest
+    from bayeslm.analysis.hypotheses import lr_test as lr_test
+    from bayeslm.analysis.hypotheses import wald_test as wald_test
+    from bayeslm.analysis.selection import Selection as Selection
+    from bayeslm.analysis.selection import select as select
+    from bayeslm.analysis.simulation import simulate as simulate
+    from bayeslm.bayes.mode import fit_map as fit_map
+    from bayeslm.bayes.model import build as build
+    from bayeslm.bayes.nuts import sample as sample
+    from bayeslm.bayes.op import forward_logp as forward_logp
+    from bayeslm.data.panel import Panel as Panel
+    from bayeslm.data.read import read_panel as read_panel
+    from bayeslm.errors import DataError as DataError
+    from bayeslm.errors import FitWarning as FitWarning
+    from bayeslm.errors import ModelError as ModelError
+    from bayeslm.ml.estimate import fit_ml as fit_ml
+    from bayeslm.model.description import LatentMarkov as LatentMarkov
+    from bayeslm.parts.categorical import Categorical as Categorical
+    from bayeslm.parts.clusters import Clusters as Clusters
+    from bayeslm.parts.initial import Initial as Initial
+    from bayeslm.parts.marginal import Marginal as Marginal
+    from bayeslm.parts.missingness import Dropout as Dropout
+    from bayeslm.parts.missingness import Missingness as Missingness
+    from bayeslm.parts.nested import Nested as Nested
+    from bayeslm.parts.numeric import Gaussian as Gaussian
+    from bayeslm.parts.numeric import Poisson as Poisson
+    from bayeslm.parts.ordinal import Ordinal as Ordinal
+    from bayeslm.parts.ordinal import Rasch as Rasch
+    from bayeslm.parts.priors import Prior as Prior
+    from bayeslm.parts.transition import Transition as Transition
+    from bayeslm.results.fit import Fit as Fit
+    from bayeslm.results.posterior import Posterior as Posterior
+    from bayeslm.results.storage import load as load
 
 
 def __getattr__(name: str) -> Any:
