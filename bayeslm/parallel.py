@@ -121,7 +121,9 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Any:
 
     if progress is None:
         terminal = bool(sys.stderr and sys.stderr.isatty())
-        progress = (terminal or "ipykernel" in sys.modules) and os.environ.get("BAYESLM_PROGRESS") != "0"
+        progress = (terminal or "ipykernel" in sys.modules) and os.environ.get(
+            "BAYESLM_PROGRESS"
+        ) != "0"
     shown = progress and not is_worker()
     return tqdm(total=total, desc=label, disable=not shown, delay=_BAR_DELAY, leave=False, ncols=78)
 
@@ -175,7 +177,11 @@ def run_tasks(
 
 
 def _on_executor(
-    function: Callable[[Any, Any], T], shared: Any, tasks: Sequence[Any], executor: Any, tick: Callable[[int], Any]
+    function: Callable[[Any, Any], T],
+    shared: Any,
+    tasks: Sequence[Any],
+    executor: Any,
+    tick: Callable[[int], Any],
 ) -> list[T]:
     if not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}")

@@ -83,7 +83,7 @@ class Packer:
         return start
 
     def add_table(self, function: RowFunction, groups: Ints, columns: Floats) -> int:
-        """Add rows with ``columns`` (row, covariates then data); returns where their cells start."""
+        """Add rows with ``columns`` (row, covariates then data); returns their first cell."""
         code, n_rows = function.tape.code, len(groups)
         lanes = min(int(code[tape.LANES]), padded(max(n_rows, 1)))
         n_blocks = -(-n_rows // lanes)
@@ -134,7 +134,9 @@ class Packer:
             self.directory[name : name + 2] = start, start + size
             start += padded(size)
         if max(start, self.n_ints, self.n_floats) >= 2**31 - 64:
-            raise MemoryError("one cluster is too large for this model; use fewer states or classes")
+            raise MemoryError(
+                "one cluster is too large for this model; use fewer states or classes"
+            )
         ints = np.concatenate(self.ints, dtype=np.int32, casting="same_kind")
         return Chunk(ints, np.concatenate(self.floats, dtype=float))
 
@@ -159,16 +161,20 @@ class Chunk:
         """The length of its scratch array, which is also a fair measure of its cost."""
         return int(self.ints[at.WORK + 1])
 
-    def evaluate(self, x: Floats, program: Tape, extra: float, gradient: Floats) -> float:
+    def evaluate(
+        self, x: Floats, program: Tape, extra: float, gradient: Floats, scratch: Floats = _NOTHING
+    ) -> float:
+        # A strided x would have numba compile the kernel once more.
+        x = np.ascontiguousarray(x)
         value: float = at.evaluate(
-            x, program.code, program.constants, self.ints, self.floats, extra, gradient, _NOTHING
+            x, program.code, program.constants, self.ints, self.floats, extra, gradient, scratch
         )
         return value
 
     def inspect(self, x: Floats, program: Tape, backward: bool = False) -> Floats:
         """The scratch array after an evaluation."""
-        scratch, gradient = np.empty(self.size), np.empty(len(x) * backward)
-        at.evaluate(x, program.code, program.constants, self.ints, self.floats, 0.0, gradient, scratch)
+        scratch = np.empty(self.size)
+        self.evaluate(x, program, 0.0, np.empty(len(x) * backward), scratch)
         return scratch
 
     def _table(self, index: int) -> Ints:
@@ -186,7 +192,9 @@ class Chunk:
     def cells(self, index: int, function: RowFunction, scratch: Floats, name: int) -> Floats:
         """One table's rows in ``CELLS`` or ``D_CELLS``, without the padding."""
         table, shape = self._table(index), function.shape
-        flat = self.piece(scratch, name)[table[rows.CELLS_AT] :][: table[rows.N_ROWS] * function.row_size]
+        flat = self.piece(scratch, name)[table[rows.CELLS_AT] :][
+            : table[rows.N_ROWS] * function.row_size
+        ]
         return flat.reshape(-1, *shape[:-1], padded(shape[-1]))[..., : shape[-1]]
 
     def reweighted(self, weights: Floats) -> Chunk:

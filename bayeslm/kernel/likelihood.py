@@ -117,7 +117,9 @@ def _chunk(
         )  # fmt: skip
         rows.combine(stride, terms, d_cells, d_log_emission, pull)
         for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
-            rows.sweep(ints[at:], ints, floats, coefficients, d_cells, row_work, pull, d_coefficients)
+            rows.sweep(
+                ints[at:], ints, floats, coefficients, d_cells, row_work, pull, d_coefficients
+            )
     return value
 
 

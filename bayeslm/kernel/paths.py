@@ -31,7 +31,9 @@ def _futures(first: Floats, moves: Floats, reduce: Callable[..., Floats]) -> lis
     return future[::-1]
 
 
-def _walk(first: Floats, moves: Floats, future: list[Floats], pick: Callable[[Floats], Ints]) -> tuple[Ints, Floats]:
+def _walk(
+    first: Floats, moves: Floats, future: list[Floats], pick: Callable[[Floats], Ints]
+) -> tuple[Ints, Floats]:
     """Choose one state after another by what each promises; returns the paths and their scores."""
     subjects, reach = np.arange(len(first)), first
     path = np.empty((len(first), len(future)), dtype=int)

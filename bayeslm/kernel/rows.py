@@ -77,7 +77,9 @@ def sweep(
                     value = fma(slope, load(floats, columns + term * lanes + i), value)
                 store(work, (n_base + j) * lanes + i, value)
         for i in range(0, n_data * lanes, WIDTH):
-            store(work, (n_base + n_linear) * lanes + i, load(floats, columns + n_terms * lanes + i))
+            store(
+                work, (n_base + n_linear) * lanes + i, load(floats, columns + n_terms * lanes + i)
+            )
         tape.forward(code, work, lanes)
         if pull:
             tape.fill(adjoint, 0, size, 0.0)
@@ -118,9 +120,7 @@ def sweep(
 
 
 @inner
-def combine(
-    stride: int, terms: Ints, cells: Floats, log_emission: Floats, pull: bool
-) -> None:
+def combine(stride: int, terms: Ints, cells: Floats, log_emission: Floats, pull: bool) -> None:
     """Sum each emission's rows of the response tables; with ``pull``, spread derivatives back."""
     n_emissions = len(log_emission) // stride
     n_terms = len(terms) // n_emissions

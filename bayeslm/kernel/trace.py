@@ -55,7 +55,9 @@ class Tape:
         """Exact derivatives, with axes (..., output, input)."""
         rows = (*inputs.shape[:-1], self.n_outputs)
         result = np.array(np.broadcast_to(inputs[..., None, :], (*rows, self.n_inputs)), order="C")
-        seeds = np.array(np.broadcast_to(np.eye(self.n_outputs), (*rows, self.n_outputs)), order="C")
+        seeds = np.array(
+            np.broadcast_to(np.eye(self.n_outputs), (*rows, self.n_outputs)), order="C"
+        )
         ops.run(self.code, self.constants, math.prod(rows), result.ravel(), seeds.ravel(), True)
         return result
 

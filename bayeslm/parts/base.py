@@ -1,0 +1,201 @@
+"""The interface between the parts of a model and everything that fits or uses one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.errors import ModelError
+from bayeslm.parts.parameters import Parameter, Relabelling
+from bayeslm.parts.schema import Schema
+
+#: Each parameter's value by its name: numbers, or traced values.
+Values = dict[str, Array]
+
+
+class Variable(NamedTuple):
+    """A reported array and the names of its axes."""
+
+    dims: tuple[str, ...]
+    values: Any
+
+
+class StateSpace:
+    """How the model's states map to the kernel's. For a first-order chain they are the same."""
+
+    def __init__(self, states: int) -> None:
+        #: The model's state in each of the kernel's.
+        self.state: Ints = np.arange(states)
+
+    def initial(self, probabilities: Array) -> Array:
+        return probabilities
+
+    def transition(self, probabilities: Array) -> Array:
+        return probabilities
+
+
+@dataclass
+class Context:
+    """What a part may know of the rest of the model and of the data."""
+
+    schema: Schema
+    states: int
+    classes: int
+    stayers: bool
+    nodes: Floats  # of the quadrature for a random intercept
+    space: StateSpace
+    coords: dict[str, pd.Index] = field(default_factory=dict)
+    claimed: set[str] = field(default_factory=set)
+
+    def axis(self, name: str, labels: Iterable[Any]) -> str:
+        """Declare an axis and return its name."""
+        index = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
+        if not self.coords.setdefault(name, index).equals(index):
+            raise ModelError(f"two axes of the results would be called {name!r}; rename a column")
+        return name
+
+    def numbered(self, name: str, size: int) -> str:
+        return self.axis(name, range(1, size + 1))
+
+    def claim(self, stem: str) -> str:
+        """``stem`` for the first family to ask, then stem2, stem3 and so on."""
+        names = (stem + (str(n) if n > 1 else "") for n in range(1, len(self.claimed) + 2))
+        name = next(name for name in names if name not in self.claimed)
+        self.claimed.add(name)
+        return name
+
+    def tilt(self) -> Floats:
+        """Rising logits by state, which set the states apart in the deterministic start."""
+        return np.linspace(-1, 1, self.states) * 0.75 * min(self.states, 5) * (self.states > 1)
+
+
+class Given:
+    """The arrays in a user's ``params``, checked against the shapes that the model expects."""
+
+    def __init__(self, params: Mapping[Any, Any], coords: Mapping[str, pd.Index]) -> None:
+        self._params, self._coords = params, coords
+
+    def __call__(self, name: str, dims: tuple[str, ...]) -> Floats:
+        shape = tuple(len(self._coords[dim]) for dim in dims)
+        wanted = f"the model needs {name!r} with axes ({', '.join(dims)}) of sizes {shape}"
+        if name not in self._params:
+            raise ModelError(f"params lacks a variable: {wanted}")
+        array = self._params[name]
+        if set(getattr(array, "dims", ("?",))) == set(dims):
+            array = array.transpose(*dims)
+            for dim in dims:
+                theirs, ours = array.indexes.get(dim), self._coords[dim]
+                if theirs is not None and len(theirs) == len(ours) and ours.isin(theirs).all():
+                    array = array.isel({dim: theirs.get_indexer(ours)})
+                elif theirs is not None and dim.endswith(("_term", "_level")):
+                    raise ModelError(
+                        f"params has {list(theirs)} on the axis {dim!r}; the model has {list(ours)}"
+                    )
+        if np.shape(array) != shape:
+            raise ModelError(f"params has the shape {np.shape(array)}: {wanted}")
+        return np.array(array, dtype=float)
+
+
+class Part:
+    """Owns some parameters. Every method that takes `Values` must work on traced ones too."""
+
+    parameters: list[Parameter]
+
+    def report(self, values: Values) -> dict[str, Variable]:
+        """Its free parameters as users read them. A table's probabilities are added elsewhere."""
+        return {}
+
+    def read(self, given: Given) -> Values:
+        """The inverse of `report`."""
+        return {p.name: given(p.name, p.dims) for p in self.parameters}
+
+    def allows(self, order: Relabelling) -> bool:
+        """Whether the relabelled model is the same model."""
+        return all(
+            p.support != "probabilities" or np.array_equal(order.apply(p.free, p.dims), p.free)
+            for p in self.parameters
+        )
+
+    def relabel(self, values: Values, order: Relabelling) -> Values:
+        return {p.name: p.relabel(values[p.name], order) for p in self.parameters}
+
+    def inequalities(self, values: Values) -> dict[tuple[str, ...], Floats]:
+        """What the user required to be at least zero, by the items that it concerns."""
+        return {}
+
+    def arrange(self, scores: Floats) -> tuple[int, ...] | None:
+        """The allowed order of states closest to rising ``scores``, if a search would miss it."""
+        return None
+
+    def degenerate(self, values: Values) -> str | None:
+        """Why a maximum at these values is no estimate, if it is not."""
+        return None
+
+
+class Table(Part):
+    """A part that gives the kernel one row of numbers for each distinct design row.
+
+    Rows fall in groups, by class, period and quadrature node in that order. Each group has its
+    ``base`` values, and each row its covariates times the slopes: ``linear``. From these,
+    `profile` computes what the table is about (probabilities, or means) and `cells` what the
+    kernel needs.
+    """
+
+    name: str
+    #: ``initial``, ``transition``, ``classes`` or ``response``.
+    role: str
+    #: The key of its covariates in the schema, if it has any.
+    terms: str | None = None
+    #: Subtracted from the covariates, so that base values hold at their means.
+    centre: Floats = np.empty(0)
+    #: The period of each occasion, or -1 where the table has none.
+    period_of: Ints = np.zeros(1, dtype=int)
+    #: The numbers of classes, periods and nodes that it varies by.
+    groups: tuple[int, int, int] = (1, 1, 1)
+    #: The responses that a ``response`` table models, and how many numbers `data` makes of them.
+    items: tuple[str, ...] = ()
+    n_data: int = 0
+    #: Whether its responses count towards the order of the states.
+    orders_states: bool = True
+    #: Whether the last axis of the profile holds probabilities that sum to one.
+    discrete: bool = True
+
+    def period(self, occasions: Ints) -> Ints:
+        """The period of each occasion. Those after the fit's last use its period."""
+        return self.period_of[np.minimum(occasions, len(self.period_of) - 1)]
+
+    def coefficients(self, values: Values) -> tuple[Array, Array]:
+        """``base`` with axes (group, value) and the slopes with axes (term, linear)."""
+        raise NotImplementedError
+
+    def profile(self, base: Array, linear: Array) -> Array:
+        """One row's distribution; for a response, with the state first."""
+        raise NotImplementedError
+
+    def cells(self, base: Array, linear: Array, data: Array) -> Array:
+        """One row's probabilities; for a response, the log density of ``data`` in each state."""
+        return self.profile(base, linear)
+
+    def summaries(self, profile: Array) -> dict[str, Variable]:
+        """What to report of a profile with the leading axes (..., class, period)."""
+        raise NotImplementedError
+
+    def data(self, responses: list[Array]) -> Floats:
+        """The numbers that `cells` takes, with axes (row, n_data), from each item's responses."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, profile: Floats) -> list[Array]:
+        """Random responses to each item, from a profile with axes (row, ...) and no state."""
+        raise NotImplementedError
+
+
+def choose(rng: np.random.Generator, probabilities: Floats) -> Ints:
+    """One random index for each row of ``probabilities``."""
+    cumulative = np.cumsum(probabilities, axis=-1)
+    point = (1 - rng.random((*cumulative.shape[:-1], 1))) * cumulative[..., -1:]
+    return (cumulative < point).sum(-1)

@@ -1,0 +1,263 @@
+"""A table of categorical distributions, with covariates, class shifts or a random intercept.
+
+Initial, transition, class and response probabilities are all of this kind. A subclass says how
+the distributions at the covariates' means are parameterised; this class adds the rest:
+
+    logits = intercepts + x'coef + shift[class] + loading * z
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.kernel.trace import log, zeros
+from bayeslm.parts.base import Context, Given, Table, Values, Variable, choose
+from bayeslm.parts.links import Link
+from bayeslm.parts.parameters import Parameter, Real, Relabelling
+from bayeslm.parts.priors import Prior
+
+#: The default prior's standard deviation for the effect of one standard deviation, in logits.
+SLOPE_SCALE = 1.5
+
+
+@dataclass
+class Layout:
+    """The axes of a `Conditional` and what acts on it."""
+
+    name: str
+    role: str
+    link: Link
+    #: The axes of the link's mask, with the outcome last.
+    dims: tuple[str, ...]
+    #: The axes that the slopes differ along: some of the last of ``dims``.
+    slope_dims: tuple[str, ...] = ()
+    #: Slopes are differences between one effect for each state.
+    difference: bool = False
+    terms: str | None = None
+    period_dim: str | None = None
+    period_of: Ints = field(default_factory=lambda: np.zeros(1, dtype=int))
+    by_class: bool = False
+    #: The last class keeps its state for ever.
+    stayers: bool = False
+    random_intercept: bool = False
+    item: str | None = None
+
+
+def slopes(
+    context: Context, name: str, terms: str, dims: tuple[str, ...] = (), scale: float = 1.0
+) -> Real:
+    """Regression coefficients on the covariates' own scale, with a prior scaled to them."""
+    learned = context.schema.terms[terms]
+    shape = tuple(len(context.coords[dim]) for dim in dims)
+    unit = (scale / learned.sd).reshape(-1, *[1] * len(shape))
+    return Real(
+        name,
+        (context.axis(f"{terms}_term", learned.names), *dims),
+        np.zeros((len(learned.names), *shape)),
+        Prior("Normal", sigma=SLOPE_SCALE * unit),
+        spread=0.1,
+        unit=unit,
+    )
+
+
+class Conditional(Table):
+    """Subclasses add their parameters, and define `baseline` or `baseline_logits`."""
+
+    def __init__(self, context: Context, layout: Layout) -> None:
+        self.context, self.layout, self.link = context, layout, layout.link
+        self.name, self.role, self.terms = layout.name, layout.role, layout.terms
+        self.period_of = layout.period_of
+        classes = context.classes if layout.by_class else 1
+        periods = len(context.coords[layout.period_dim]) if layout.period_dim else 1
+        self.groups = (classes, periods, len(context.nodes) if layout.random_intercept else 1)
+        if layout.item is not None:
+            self.items, self.n_data = (layout.item,), self.link.mask.shape[-1]
+
+        movers = classes - layout.stayers
+        class_dims: tuple[str, ...] = ()
+        if movers > 1:
+            class_dims = (
+                context.numbered("mover_class" if layout.stayers else "cluster_class", movers),
+            )
+        self.coef = self._slopes() if self.terms else None
+        self.shift = self.loading = None
+        if class_dims and self.link.cumulative:
+            prior = Prior("Normal", sigma=2 * self.link.scale)
+            start, free = np.linspace(0, 1, movers), np.arange(movers) > 0
+            self.shift = Real(
+                f"{self.name}_shift", class_dims, start, prior, free, reference=0, odd=True
+            )
+            class_dims = ()
+        if layout.random_intercept:
+            prior = Prior("Normal", sigma=2 * self.link.scale)
+            self.loading = Real(
+                f"{self.name}_loading", (), np.array(0.8), prior, spread=0.7, loading=True
+            )
+        self.parameters = [p for p in (self.coef, self.shift, self.loading) if p is not None]
+        #: Whether anything acts on the logits, so that the baseline is not the whole table.
+        self.linked = bool(self.parameters)
+        #: The axes of the baseline.
+        self.lead = (*class_dims, *([layout.period_dim] if layout.period_dim else []))
+        self.dims = (*self.lead, *layout.dims)
+        self.shape = tuple(len(context.coords[dim]) for dim in self.dims)
+
+    def _slopes(self) -> Real:
+        layout, link = self.layout, self.link
+        assert layout.terms is not None
+        self.centre = self.context.schema.terms[layout.terms].mean
+        if layout.difference:
+            coef = slopes(self.context, f"{self.name}_state_coef", layout.terms, ("state",))
+            free, coef.reference = np.arange(self.context.states) > 0, 0
+        else:
+            coef = slopes(
+                self.context, f"{self.name}_coef", layout.terms, layout.slope_dims, link.scale
+            )
+            shared = (0,) * (len(layout.dims) - len(layout.slope_dims))
+            free = link.has_logit[shared] if layout.slope_dims else np.array(link.has_logit.any())
+            coef.reference = link.reference[shared] if layout.slope_dims else None
+            coef.odd = link.cumulative and self.role != "response"
+        coef.free = np.broadcast_to(free, coef.start.shape)
+        return coef
+
+    def own(self, parameter: Parameter) -> str:
+        """Add a parameter of the baseline and return its name."""
+        self.parameters = [parameter, *self.parameters]
+        return parameter.name
+
+    def baseline(self, values: Values) -> Array:
+        """Probabilities at the mean covariates, class shift and random intercept."""
+        return self.link.probabilities(self.baseline_logits(values))
+
+    def baseline_logits(self, values: Values) -> Array:
+        return self.link.logits(self.baseline(values))
+
+    def read_baseline(self, probabilities: Floats) -> Values:
+        """The parameters that give this `baseline`."""
+        raise NotImplementedError
+
+    def _spread(self, effect: Array) -> Array:
+        """What an effect, shaped like one term's coefficients, adds to each logit."""
+        if self.layout.difference:
+            reference = self.link.reference[..., None]
+            return (effect[reference] - effect) * self.link.has_logit
+        return effect * self.link.has_logit
+
+    def offset(self, values: Values) -> Array:
+        """The baseline's logits minus those of class 1 at covariates of zero."""
+        offset = np.zeros(self.link.mask.shape)
+        if self.coef is not None:
+            at_mean = sum(
+                x * row for x, row in zip(self.centre, values[self.coef.name], strict=True)
+            )
+            offset = offset + self._spread(np.asarray(at_mean))
+        if self.shift is not None:
+            shift = values[self.shift.name]
+            offset = offset + self.link.has_logit * (shift.sum() / len(shift))
+        return offset
+
+    def coefficients(self, values: Values) -> tuple[Array, Array]:
+        cell = self.link.mask.shape
+        shape = (-1, self.groups[1], 1, *cell)
+        no_slopes = np.empty((0, 0))
+        if not self.linked:
+            base = self.baseline(values).reshape(shape)
+        else:
+            base = self.baseline_logits(values).reshape(shape)
+            each = (1,) * len(cell)
+            if self.shift is not None:
+                shift = values[self.shift.name]
+                shift = shift - shift.sum() / len(shift)
+                base = base + shift.reshape(-1, 1, 1, *each) * self.link.has_logit
+            if self.loading is not None:
+                effects = self.context.nodes * values[self.loading.name]
+                base = base + effects.reshape(-1, *each) * self.link.has_logit
+            if self.coef is None:
+                base = self.link.probabilities(base)
+        base = np.broadcast_to(base, (self.groups[0] - self.layout.stayers, *base.shape[1:]))
+        rows = base[..., self._stored()].reshape(math.prod(base.shape[:3]), self._stored().sum())
+        if self.layout.stayers:
+            # One more value, the chance of being free to move, keeps stayers exactly in place.
+            moving = np.repeat([1.0, 0.0], [len(rows), self.groups[1]])[:, None]
+            rows = np.hstack([np.vstack([rows, rows[: self.groups[1]]]), moving])
+        if self.coef is None:
+            return rows, no_slopes
+        return rows, values[self.coef.name][..., self.coef.free[0]]
+
+    def _stored(self) -> Array:
+        return self.link.mask if self.coef is None else self.link.has_logit
+
+    def profile(self, base: Array, linear: Array) -> Array:
+        row = zeros(self.link.mask.shape, base)
+        row[self._stored()] = base[: self._stored().sum()]
+        if self.coef is not None:
+            effect = zeros(self.coef.start.shape[1:], base)
+            effect[self.coef.free[0]] = linear
+            row = self.link.probabilities(row + self._spread(effect))
+        if self.layout.stayers:
+            row = row * base[-1] + np.eye(self.context.states) * (1 - base[-1])
+        return row
+
+    def cells(self, base: Array, linear: Array, data: Array) -> Array:
+        row = self.profile(base, linear)
+        return log(row @ data) if self.items else row
+
+    def summaries(self, profile: Array) -> dict[str, Variable]:
+        cell = (slice(None),) * len(self.layout.dims)
+        by_class = self.groups[0] > 1
+        dims = ("cluster_class" if by_class else None, self.layout.period_dim)
+        values = profile[(..., *(slice(None) if dim else 0 for dim in dims), *cell)]
+        return {self.name: Variable((*filter(None, dims), *self.layout.dims), values)}
+
+    def data(self, responses: list[Array]) -> Floats:
+        return np.eye(self.n_data)[responses[0]]
+
+    def draw(self, rng: np.random.Generator, profile: Floats) -> list[Array]:
+        return [choose(rng, profile)]
+
+    def report_baseline(self, values: Values) -> dict[str, Variable]:
+        if not self.linked:
+            return {}
+        intercept = self.baseline_logits(values) - self.offset(values)
+        return {f"{self.name}_intercept": Variable(self.dims, intercept)}
+
+    def report(self, values: Values) -> dict[str, Variable]:
+        found = self.report_baseline(values)
+        for effect in (self.coef, self.shift, self.loading):
+            if effect is not None:
+                found[effect.name] = Variable(effect.dims, values[effect.name])
+        if self.coef is not None and self.layout.difference:
+            first = (0,) * (len(self.layout.dims) - 2)
+            moves = np.array([self._spread(row)[first] for row in values[self.coef.name]])
+            found[f"{self.name}_coef"] = Variable(
+                (self.coef.dims[0], *self.layout.dims[-2:]), moves
+            )
+        return found
+
+    def read_intercepts(self, given: Given, effects: Values) -> Values:
+        """The baseline's parameters, given those of the effects."""
+        if self.linked:
+            logits = given(f"{self.name}_intercept", self.dims) + self.offset(effects)
+            return self.read_baseline(self.link.probabilities(logits))
+        if not self.layout.stayers:
+            return self.read_baseline(given(self.name, self.dims))
+        dims = ("cluster_class", *(dim for dim in self.dims if dim != "mover_class"))
+        return self.read_baseline(given(self.name, dims)[:-1].reshape(self.shape))
+
+    def read(self, given: Given) -> Values:
+        effects = {
+            p.name: given(p.name, p.dims) for p in (self.coef, self.shift, self.loading) if p
+        }
+        return effects | self.read_intercepts(given, effects)
+
+    def allows(self, order: Relabelling) -> bool:
+        if self.layout.stayers and order.classes[-1] != len(order.classes) - 1:
+            return False
+        ordered = self.link.cumulative and self.linked and self.role != "response"
+        if ordered and not (order.keeps_states or order.reverses_states):
+            return False
+        mask = self.link.mask
+        return np.array_equal(order.apply(mask, self.layout.dims), mask)

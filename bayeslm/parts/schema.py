@@ -1,0 +1,48 @@
+"""What a fit learns from its panel, and needs again to read any other panel the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bayeslm.data import labels
+from bayeslm.data.formula import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """Labels and scales; no subject's data."""
+
+    times: pd.Index
+    #: The first occasion at which any chain starts. Earlier ones only supply lags.
+    first: int
+    #: The categories of each categorical response.
+    levels: dict[str, pd.Index]
+    #: For each response, its categories' shares, or its mean, deviation, minimum and maximum.
+    margins: dict[str, list[float]]
+    #: The occasions at which anybody gave each response.
+    asked: dict[str, list[int]]
+    terms: dict[str, Terms]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "times": labels.to_json(self.times),
+            "first": self.first,
+            "levels": {item: labels.to_json(found) for item, found in self.levels.items()},
+            "margins": self.margins,
+            "asked": self.asked,
+            "terms": {key: terms.to_dict() for key, terms in self.terms.items()},
+        }
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> Schema:
+        return cls(
+            labels.from_json(saved["times"]),
+            int(saved["first"]),
+            {item: labels.from_json(found) for item, found in saved["levels"].items()},
+            saved["margins"],
+            saved["asked"],
+            {key: Terms.from_dict(terms) for key, terms in saved["terms"].items()},
+        )
