@@ -1,0 +1,143 @@
+"""A model bound to a panel: the likelihood that every estimator uses."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.data.panel import Panel
+from bayeslm.kernel import likelihood
+from bayeslm.kernel.trace import Tape
+from bayeslm.model import blocks, reading
+from bayeslm.model.blocks import Block
+from bayeslm.model.description import LatentMarkov
+from bayeslm.model.reading import Reading
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
+
+_NO_GRADIENT = np.empty(0)
+
+
+class Point(NamedTuple):
+    """An objective at ``theta``, with the expected counts of the closed-form parameters."""
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    counts: Floats
+
+
+Objective = Callable[[Floats], Point]
+
+
+class Bound:
+    """A `Structure` with the subjects of one panel. It holds no frame, and so is light to send."""
+
+    def __init__(self, structure: Structure, found: Reading) -> None:
+        structure.prepare()
+        self.structure = structure
+        self.blocks: list[Block] = blocks.split(structure, found)
+        self.n_subjects = found.n_subjects
+        self.clustered = blocks.clustered(structure, found)
+        self.n_watched = sum(len(at) for p in structure.closed for at in p.vectors())
+        #: A measure of the work in one evaluation; about 2,000 units take a microsecond.
+        self.cost = sum(block.chunk.size for block in self.blocks)
+
+    def _sum(self, theta: Floats, tape: Tape, prior: float, size: int) -> tuple[float, Floats]:
+        def one(index: int) -> tuple[float, Floats]:
+            gradient = np.empty(size)
+            chunk = self.blocks[index].chunk
+            return chunk.evaluate(theta, tape, 0.0 if index else prior, gradient), gradient
+
+        if len(self.blocks) == 1:
+            return one(0)
+        # Blocks do not depend on the number of cores, and are added in order: nor does the sum.
+        values, gradients = zip(*share_out(one, len(self.blocks)), strict=True)
+        return sum(values), np.sum(gradients, axis=0)
+
+    def loglik(self, theta: Floats) -> float:
+        return self._sum(theta, self.structure.likelihood_tape, 0.0, 0)[0]
+
+    def likelihood(self, theta: Floats) -> Point:
+        """The log-likelihood and its score: one E-step."""
+        n = len(theta)
+        value, gradient = self._sum(theta, self.structure.likelihood_tape, 0.0, n + self.n_watched)
+        return Point(theta, value, gradient[:n], gradient[n:])
+
+    def posterior(self, theta: Floats, jacobian: bool = True) -> Point:
+        """The log posterior density of theta or, without the ``jacobian``, of the values."""
+        value, gradient = self._sum(theta, self.structure.prior_tapes[jacobian], 1.0, len(theta))
+        return Point(theta, value, gradient, _NO_GRADIENT)
+
+    def unit_loglik(self, theta: Floats) -> Floats:
+        """The log-likelihood of one copy of each distinct unit, block after block."""
+        tape = self.structure.likelihood_tape
+        return np.concatenate(
+            [
+                b.chunk.piece(b.chunk.inspect(theta, tape), likelihood.UNIT_LOGLIK).copy()
+                for b in self.blocks
+            ]
+        )
+
+    @cached_property
+    def unit_weights(self) -> Floats:
+        return np.concatenate(
+            [b.chunk.piece(b.chunk.floats, likelihood.UNIT_WEIGHTS) for b in self.blocks]
+        )
+
+    def subject_units(self) -> tuple[Ints, Ints]:
+        """The subjects that have a chain, in the panel's order, and each one's unit."""
+        counts = np.cumsum([0, *(block.unit.max() + 1 for block in self.blocks)])
+        subjects = np.concatenate([block.subjects for block in self.blocks])
+        units = np.concatenate(
+            [b.unit + first for b, first in zip(self.blocks, counts, strict=False)]
+        )
+        order = np.argsort(subjects)
+        return subjects[order], units[order]
+
+    def reweighted(self, weights: Floats) -> Bound:
+        """The same units with other frequencies: a bootstrap sample."""
+        other = copy.copy(self)
+        pieces = np.split(weights, np.cumsum([block.unit.max() + 1 for block in self.blocks])[:-1])
+        other.blocks = [
+            dataclasses.replace(block, chunk=block.chunk.reweighted(piece))
+            for block, piece in zip(self.blocks, pieces, strict=True)
+        ]
+        other.unit_weights = weights
+        return other
+
+
+def bind(model: LatentMarkov, panel: Panel) -> Bound:
+    """Bind a model to the panel that it is to be fitted to."""
+    schema, found = reading.learn(model, panel)
+    bound = Bound(Structure(model, schema), found)
+    reading.warn_about(found)
+    return bound
+
+
+def read_other(
+    structure: Structure, panel: Panel, weighted: bool = True
+) -> tuple[Structure, Reading]:
+    """Read any panel with a fit's own categories, occasions and covariate scales."""
+    timeless = structure.paths.shape[1] == 1 and all(t.groups[1] == 1 for t in structure.tables)
+    panel = reading.on_fitted_times(panel, structure.schema.times, timeless)
+    found = reading.read(structure.model, panel, structure.schema.levels, weighted)
+    return covering(structure, len(panel.times)), found
+
+
+def covering(structure: Structure, n_times: int) -> Structure:
+    """The structure, with paths of changing classes that reach ``n_times`` occasions."""
+    clusters = structure.model.clusters
+    if (
+        clusters
+        and clusters.dynamic
+        and n_times - structure.schema.first > structure.paths.shape[1]
+    ):
+        return Structure(structure.model, structure.schema, n_times)
+    return structure

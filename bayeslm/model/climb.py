@@ -1,0 +1,133 @@
+"""Quasi-Newton ascent. It accepts no step that lowers the objective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.model.bound import Objective, Point
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import check_cancelled
+
+_LONGEST_STEP = 4.0
+_NEAR_BOUNDARY = 1e-4
+_CRAWL = 40
+
+
+def usable(point: Point) -> bool:
+    return math.isfinite(point.value + point.gradient.sum())
+
+
+def _search(objective: Objective, point: Point, direction: Floats, slope: float) -> Point | None:
+    """A higher point along ``direction``, far enough for the slope to have fallen if possible."""
+    longest = _LONGEST_STEP / np.abs(direction).max()
+    step, best = min(1.0, longest), None
+    for _ in range(25):
+        trial = objective(point.theta + step * direction)
+        gain = trial.value - point.value
+        if (
+            usable(trial)
+            and gain >= 1e-4 * step * slope
+            and (best is None or trial.value > best.value)
+        ):
+            if trial.gradient @ direction < 0.9 * slope or step >= longest:
+                return trial
+            step, best = min(4 * step, longest), trial
+        elif best is not None:
+            return best
+        else:
+            longest = step = step * (
+                max(0.1, min(0.5, 0.5 / (1 - gain / (step * slope)))) if gain < 0 else 0.3
+            )
+            if step * slope < 1e-15 * abs(point.value):
+                break
+    return best
+
+
+def bfgs(
+    objective: Objective,
+    point: Point,
+    inverse: Floats,
+    tolerance: float,
+    trace: list[float],
+    limit: int,
+) -> Point:
+    """Climb until the gain is below ``tolerance`` or ``trace``, one value a step, has ``limit``."""
+    inverse, calm, first = inverse.copy(), 0, len(trace)
+    while len(trace) < limit and calm < 2:
+        check_cancelled()
+        direction = inverse @ point.gradient
+        slope = float(point.gradient @ direction)
+        found = _search(objective, point, direction, slope) if slope > 0 else None
+        if found is None:
+            break
+        move, change = found.theta - point.theta, point.gradient - found.gradient
+        bend = float(move @ change)
+        if bend > 1e-3 * float(move @ point.gradient):
+            pulled = inverse @ change
+            half = np.outer(
+                move, (0.5 + 0.5 * (change @ pulled) / bend) / bend * move - pulled / bend
+            )
+            inverse += half
+            inverse += half.T
+        calm = calm + 1 if max(found.value - point.value, slope / 2) < tolerance else 0
+        point = found
+        trace.append(point.value)
+        # Creeping towards a maximum at infinity goes faster from a fresh inverse.
+        if len(trace) - first > _CRAWL and point.value - trace[-_CRAWL] < 1e3 * tolerance:
+            break
+    return point
+
+
+def leave_boundary(
+    objective: Objective, structure: Structure, point: Point, tolerance: float
+) -> Point | None:
+    """A higher point, if a parameter rests on a boundary from which the objective rises.
+
+    The gradient for theta vanishes there, so that a climb would mistake it for a maximum.
+    """
+    near = []
+    for parameter in structure.parameters:
+        span = structure.slices[parameter.name]
+        basis, room = parameter.directions(point.theta[span])
+        near += [(span, basis[:, j].copy(), room[j]) for j in np.flatnonzero(room < _NEAR_BOUNDARY)]
+
+    def lifted(chosen: list[tuple[slice, Floats, float]], level: float) -> Point:
+        theta = point.theta.copy()
+        for span, direction, room in chosen:
+            theta[span] += direction * max(0.0, math.log(level / max(room, 1e-300)))
+        return objective(theta)
+
+    if near:
+        gradient = lifted(near, 1e-7).gradient
+        near = [entry for entry in near if gradient[entry[0]] @ entry[1] > 0]
+    for level in (1e-2, 1e-3, 1e-4, 1e-5) if near else ():
+        trial = lifted(near, level)
+        if usable(trial) and trial.value > point.value + 10 * tolerance:
+            return trial
+    return None
+
+
+def climb(
+    objective: Objective,
+    structure: Structure,
+    point: Point,
+    inverse: Callable[[Point], Floats],
+    tolerance: float,
+    trace: list[float],
+    limit: int,
+) -> Point:
+    """`bfgs` from a fresh ``inverse`` Hessian, until neither that nor `leave_boundary` gains."""
+    while len(trace) < limit and structure.size:
+        before = point.value
+        point = bfgs(objective, point, inverse(point), tolerance, trace, limit)
+        freed = leave_boundary(objective, structure, point, tolerance)
+        if freed is not None:
+            point = freed
+            trace.append(point.value)
+        elif point.value - before < 100 * tolerance:
+            break
+    return point

@@ -1,0 +1,258 @@
+"""A panel as one model sees it: its responses, its covariates, and where each chain runs."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.data.formula import Terms, check_formula
+from bayeslm.data.grid import uneven_gaps
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError, warn
+from bayeslm.kernel.tree import ranges
+from bayeslm.model.description import LatentMarkov, check_model
+from bayeslm.parts.family import answered
+from bayeslm.parts.schema import Schema
+
+
+@dataclass
+class Reading:
+    """Subject i's chain covers the cells from ``start[i]`` up to ``stop[i]``; maybe none."""
+
+    model: LatentMarkov
+    panel: Panel
+    responses: dict[str, Array]
+    start: Ints
+    stop: Ints
+
+    @cached_property
+    def subjects(self) -> Ints:
+        """Those that have a chain."""
+        return np.flatnonzero(self.stop > self.start)
+
+    @property
+    def n_subjects(self) -> float:
+        return float(self.panel.grid.weights[self.subjects].sum())
+
+    def in_chain(self) -> Bools:
+        steps = np.zeros(len(self.panel.grid.row) + 1, dtype=np.int8)
+        steps[self.start[self.subjects]] += 1
+        steps[self.stop[self.subjects]] -= 1
+        return np.cumsum(steps[:-1], dtype=np.int8).astype(bool)
+
+    def cells(self, terms: str) -> Ints:
+        """The cells at which the likelihood needs the covariates called ``terms``."""
+        if terms in ("initial", "cluster"):
+            return self.start[self.subjects]
+        needed = self.in_chain()
+        if terms == "transition":
+            needed[self.start[self.subjects]] = False
+        else:
+            family = self.model.measurement[self.model._term_keys().index(terms)]
+            needed &= np.logical_or.reduce(
+                [answered(self.responses[x]) for x in family._responses()]
+            )
+        return np.flatnonzero(needed)
+
+    def covariates(self, key: str, terms: Terms) -> Floats:
+        """The covariates at every cell, and zeros where they are not needed."""
+        cells = self.cells(key)
+        if key == "cluster":
+            self._check_constant(terms)
+        matrix = np.zeros((len(self.panel.grid.row), len(terms.names)))
+        matrix[cells] = terms.matrix(self.panel, cells)
+        return matrix
+
+    def _check_constant(self, terms: Terms) -> None:
+        grid, cells = self.panel.grid, np.flatnonzero(self.in_chain())
+        subject = grid.subject_of(cells)
+        unit = subject if grid.cluster is None else grid.cluster[subject]
+        for name in check_formula(terms.text).columns:
+            varies = self.panel.column(name, cells).groupby(unit).nunique() > 1
+            if varies.any():
+                kind, ids = (
+                    ("subject", self.panel.ids)
+                    if grid.cluster is None
+                    else ("cluster", grid.cluster_ids)
+                )
+                assert ids is not None
+                raise DataError(
+                    f"the cluster covariate {name!r} varies inside {kind} {ids[varies.idxmax()]}; "
+                    "make it constant there, or move it to the initial or transition formula"
+                    + (" (the panel has no cluster column)" if grid.cluster is None else "")
+                )
+
+    def to_last_row(self) -> Reading:
+        """Every subject's chain, run on to its last row as far as its covariates are known."""
+        grid = self.panel.grid
+        cells = np.arange(len(grid.row))
+        subject = grid.subject_of(cells)
+        extra = cells[(cells >= self.stop[subject]) & (cells >= self.start[subject])]
+        first = extra == self.start[subject[extra]]
+        unknown = np.zeros(len(extra), dtype=bool)
+        for key, text in self.model._formulas().items():
+            if key in ("initial", "cluster", "transition"):
+                at = ~first if key == "transition" else first
+                for gaps in missing_covariates(self.panel, text, extra[at]).values():
+                    unknown[at] |= gaps
+        stop = np.maximum(grid.offsets[1:], self.start)
+        np.minimum.at(stop, subject[extra[unknown]], extra[unknown])
+        if unknown.any():
+            warn(
+                f"{(grid.offsets[1:] - stop).clip(0).sum()} rows after the last response lack "
+                "covariates and get no state, first "
+                f"{self.panel.describe_cell(extra[unknown][0])}; "
+                'fill="carry" on the panel supplies them'
+            )
+        return dataclasses.replace(self, stop=stop)
+
+
+def missing_covariates(panel: Panel, formula: str, cells: Ints) -> dict[str, Bools]:
+    """For each column of a formula, the cells at which it or one of its lags is unknown."""
+    info, carry = check_formula(formula), panel.fill == "carry"
+    wanted = [(name, 0) for name in info.current]
+    wanted += [(name, lag) for name in info.lagged for lag in range(1, info.max_lag + 1)]
+    gaps = {name: np.zeros(len(cells), dtype=bool) for name, _ in wanted}
+    for name, lag in wanted:
+        gaps[name] |= panel.column(name, cells, lag=lag, carry=carry).isna().to_numpy()
+    return gaps
+
+
+def read(
+    model: LatentMarkov, panel: Panel, levels: dict[str, pd.Index], weighted: bool = True
+) -> Reading:
+    """Chains run to the last response. If ``weighted``, subjects of weight 0 get none."""
+    answers: dict[str, Array] = {}
+    gaps: dict[str, Array] = {}
+    for family in sorted(model.measurement, key=lambda family: family.about_missing):
+        (gaps if family.about_missing else answers).update(
+            family._read(panel, levels, answers, model)
+        )
+    responses = answers | gaps
+    grid = panel.grid
+    start = np.minimum(grid.offsets[:-1] + model._lag(), grid.offsets[1:])
+    any_answer = np.zeros(len(grid.row), dtype=bool)
+    for response in responses.values():
+        any_answer |= answered(response)
+    after = np.arange(1, len(grid.row) + 1, dtype=np.int32) * any_answer
+    stop = np.maximum(np.maximum.reduceat(after, grid.offsets[:-1]), start)
+    if weighted:
+        stop = np.where(grid.weights > 0, stop, start)
+    return Reading(model, panel, responses, start, stop)
+
+
+def check_panel(panel: object) -> Panel:
+    if not isinstance(panel, Panel):
+        raise DataError(
+            f"the data must be a Panel, not {type(panel).__name__}; "
+            "make one with Panel(frame, id=..., time=...)"
+        )
+    return panel
+
+
+def learn(model: LatentMarkov, panel: Panel) -> tuple[Schema, Reading]:
+    """Read the panel that a model is to be fitted to."""
+    check_model(model)
+    grid = check_panel(panel).grid
+    levels = {k: v for family in model.measurement for k, v in family._learn_levels(panel).items()}
+    reading = read(model, panel, levels)
+    if not len(reading.subjects):
+        after = " after the occasions that supply lags" * bool(model._lag())
+        raise DataError(f"no subject has a response{after}; check the items, times and weights")
+    weight = np.repeat(grid.weights, np.diff(grid.offsets)) * reading.in_chain()
+    margins, asked = {}, {}
+    for name, response in reading.responses.items():
+        given = answered(response) & (weight > 0)
+        if not given.any():
+            raise DataError(f"{name!r} has no response at the occasions that are modelled; drop it")
+        margins[name] = _margin(response[given], weight[given], levels.get(name))
+        asked[name] = np.flatnonzero(np.bincount(grid.occasion[given])).tolist()
+    terms = {
+        key: Terms.learn(text, panel, reading.cells(key)) for key, text in model._formulas().items()
+    }
+    return Schema(panel.times, model._lag(), levels, margins, asked, terms), reading
+
+
+def _margin(response: Array, weight: Floats, levels: pd.Index | None) -> list[float]:
+    if levels is not None:
+        return list(map(float, np.bincount(response, weight, len(levels)) / weight.sum()))
+    mean = np.average(response, weights=weight)
+    sd = np.sqrt(np.average((response - mean) ** 2, weights=weight)) * (np.ptp(response) > 0)
+    return [float(x) for x in (mean, sd, response.min(), response.max())]
+
+
+def warn_about(reading: Reading) -> None:
+    """Say what a fit leaves out or assumes."""
+    panel, model = reading.panel, reading.model
+    empty = np.flatnonzero((reading.stop == reading.start) & (panel.grid.weights > 0))
+    if len(empty):
+        names = ", ".join(map(str, panel.ids[empty[:5]])) + ", ..." * (len(empty) > 5)
+        after = " after the occasions that supply lags" * bool(model._lag())
+        who = f"{len(empty)} subjects have" if len(empty) > 1 else "1 subject has"
+        warn(f"{who} no response{after}, so n_subjects does not count them: {names}")
+    chain = model.transition
+    steady = not getattr(chain, "by_time", True) and getattr(chain, "pattern", "") != "identity"
+    if steady and model.states > 1 and uneven_gaps(panel.times):
+        warn(
+            f"the times in {panel.time!r} are unevenly spaced, and each gap counts as one step of "
+            "the chain; use Transition(by_time=True), or add empty rows for the skipped times"
+        )
+
+
+def relaid(
+    panel: Panel, frame: pd.DataFrame, subject: Ints, occasion: Ints, times: pd.Index
+) -> Panel:
+    """The panel's subjects on other ``times``, with each row of ``frame`` placed as given."""
+    n = len(panel.ids)
+    first, last = np.full(n, len(times) if panel.align == "entry" else 0), np.zeros(n, dtype=int)
+    np.minimum.at(first, subject, occasion)
+    np.maximum.at(last, subject, occasion)
+    lengths = last - first + 1
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    row = np.full(offsets[-1], -1, dtype=np.int32)
+    row[offsets[subject] + occasion - first[subject]] = np.arange(len(frame))
+    grid = dataclasses.replace(
+        panel.grid, offsets=offsets, occasion=ranges(first, lengths).astype(np.int32), row=row
+    )
+    other = copy.copy(panel)
+    vars(other).update(frame=frame, times=times, grid=grid)
+    return other
+
+
+def row_places(panel: Panel) -> tuple[Ints, Ints]:
+    """The subject and the occasion of each row of the panel's frame."""
+    cells = np.flatnonzero(panel.grid.row >= 0)
+    cells = cells[np.argsort(panel.grid.row[cells])]
+    return panel.grid.subject_of(cells), panel.grid.occasion[cells]
+
+
+def on_fitted_times(panel: Panel, times: pd.Index, timeless: bool) -> Panel:
+    """Another panel with the fit's occasions, so that a wave that it lacks is still one step.
+
+    A ``timeless`` model, which treats all occasions alike, also takes panels from other times.
+    """
+    ours, theirs = times.tolist(), check_panel(panel).times.tolist()
+    if theirs == ours[: len(theirs)]:
+        return panel
+    known = {time: at for at, time in enumerate(ours)}
+    shared = [known[time] for time in theirs if time in known]
+    new = theirs[len(shared) :]
+    continues = shared and shared == sorted(shared) and (not new or shared[-1] == len(ours) - 1)
+    if continues and not any(time in known for time in new):
+        place = np.array([*shared, *range(len(ours), len(ours) + len(new))])
+        subject, occasion = row_places(panel)
+        joined = pd.Index([*ours, *new][: place[-1] + 1])
+        return relaid(panel, panel.frame, subject, place[occasion], joined)
+    if timeless:
+        return panel
+    odd = next((time for time in theirs if time not in known), theirs[0])
+    raise DataError(
+        f"the time {odd!r} in {panel.time!r} does not fit among the fit's occasions, {ours[:12]}, "
+        "and the model's parameters depend on the occasion; recode the times"
+    )

@@ -1,0 +1,251 @@
+"""A model with its labels known: its parts, its parameter vector, and its tapes.
+
+Theta is the vector of all unconstrained parameters, in the order of `Structure.parameters`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.errors import ModelError, suggest
+from bayeslm.kernel.chunk import RowFunction
+from bayeslm.kernel.trace import Recorder, Tape
+from bayeslm.limits import check_limit
+from bayeslm.model.description import LatentMarkov
+from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable
+from bayeslm.parts.parameters import TOO_MANY, Parameter, Simplex
+from bayeslm.parts.schema import Schema
+
+
+class Structure:
+    """Everything about a model that does not depend on particular subjects.
+
+    ``n_times`` is the number of occasions that paths of changing classes must cover.
+    """
+
+    def __init__(self, model: LatentMarkov, schema: Schema, n_times: int = 0) -> None:
+        self.model, self.schema = model, schema
+        nodes, weights = np.zeros(1), np.ones(1)
+        if model._random_intercept():
+            nodes, weights = np.polynomial.hermite_e.hermegauss(model.quadrature)
+        self.node_weights = weights / weights.sum()
+        clusters = model.clusters
+        self.space = model.transition._space(model.states)
+        self.context = context = Context(
+            schema,
+            model.states,
+            clusters.classes if clusters else 1,
+            bool(clusters and clusters.stayers),
+            nodes,
+            self.space,
+        )
+        for name in ("state", "from_state", "to_state"):
+            context.numbered(name, model.states)
+        self.parts: list[Part] = []
+        self._add(model.transition._parts(context, model.initial))
+        #: Each component of the mixture as its class at each occasion, or at all in one column.
+        self.paths: Ints = np.zeros((1, 1), dtype=int)
+        if clusters is not None:
+            self.paths = clusters._paths(max(n_times, len(schema.times)) - schema.first)
+            self._add([clusters._part(context, self.paths)])
+        for family, terms in zip(model.measurement, model._term_keys(), strict=True):
+            self._add(family._parts(context, terms))
+        self.tables = [part for part in self.parts if isinstance(part, Table)]
+        self.parameters: list[Parameter] = [p for part in self.parts for p in part.parameters]
+        stops = np.cumsum([0, *(p.size for p in self.parameters)]).tolist()
+        self.slices = {p.name: slice(*stops[i : i + 2]) for i, p in enumerate(self.parameters)}
+        self.size: int = stops[-1]
+        self._set_priors()
+
+    def _add(self, parts: list[Part]) -> None:
+        self.parts += parts
+        check_limit(
+            "parameters", sum(p.size for part in self.parts for p in part.parameters), TOO_MANY
+        )
+
+    def _set_priors(self) -> None:
+        named = {p.name: p for p in self.parameters if p.size}
+        for name, prior in (self.model.priors or {}).items():
+            if name not in named:
+                raise ModelError(
+                    f"priors names {name!r}, which is not among the model's parameters: "
+                    f"{', '.join(named)}." + suggest(name, list(named))
+                )
+            named[name].set_prior(prior)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return self.context.coords
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if key not in ("_traced", "_coefficients")
+        }
+
+    @cached_property
+    def _traced(self) -> tuple[Recorder, Values, Any]:
+        recorder = Recorder()
+        theta = recorder.inputs(self.size)
+        made = {p.name: p.constrain(theta[self.slices[p.name]]) for p in self.parameters}
+        values = {name: value for name, (value, _) in made.items()}
+        return recorder, values, sum(log_jacobian for _, log_jacobian in made.values())
+
+    @cached_property
+    def _coefficients(self) -> list[tuple[Array, Array]]:
+        return [table.coefficients(self._traced[1]) for table in self.tables]
+
+    @cached_property
+    def closed(self) -> list[Simplex]:
+        """The parameters whose M-step is to normalise expected counts."""
+        return [p for p in self.parameters if isinstance(p, Simplex) and p.closed_form and p.size]
+
+    @cached_property
+    def likelihood_tape(self) -> Tape:
+        """Theta to the coefficients and a zero; it watches the `closed` probabilities."""
+        recorder, values, _ = self._traced
+        watched = [x for p in self.closed for at in p.vectors() for x in values[p.name].flat[at]]
+        return recorder.tape([*_flatten(self._coefficients), 0.0], watched)
+
+    @cached_property
+    def prior_tapes(self) -> dict[bool, Tape]:
+        """Theta to the coefficients and the log prior: theta's density (True), or the values'."""
+        recorder, values, log_jacobian = self._traced
+        log_prior = sum(p.log_prior(values[p.name]) for p in self.parameters)
+        outputs = _flatten(self._coefficients)
+        return {
+            True: recorder.tape([*outputs, log_prior + log_jacobian]),
+            False: recorder.tape([*outputs, log_prior]),
+        }
+
+    def from_values(self, vectors: list[tuple[Parameter, Ints]]) -> tuple[Recorder, Values]:
+        """A new recording whose inputs are the values of the parameters' ``vectors``, in order."""
+        recorder, values = (
+            Recorder(),
+            {p.name: p.start.astype(object, order="C") for p in self.parameters},
+        )
+        for p, at in vectors:
+            values[p.name].flat[at] = recorder.inputs(len(at))
+        return recorder, values
+
+    def coefficients_of(self, values: Values) -> list[Any]:
+        return _flatten([table.coefficients(values) for table in self.tables])
+
+    def reported(self, values: Values) -> dict[str, Variable]:
+        return {name: found for part in self.parts for name, found in part.report(values).items()}
+
+    @cached_property
+    def _report_tape(self) -> tuple[Tape, dict[str, Variable]]:
+        recorder, values, _ = self._traced
+        found = {
+            name: Variable(v.dims, np.asarray(v.values))
+            for name, v in self.reported(values).items()
+        }
+        tape = recorder.tape([x for variable in found.values() for x in variable.values.flat])
+        return tape, {name: Variable(v.dims, v.values.shape) for name, v in found.items()}
+
+    def free_parameters(self, theta: Floats) -> dict[str, Variable]:
+        """What the parts report, for any leading axes of ``theta``."""
+        tape, layout = self._report_tape
+        flat, found, first = tape(theta), {}, 0
+        for name, (dims, shape) in layout.items():
+            stop = first + math.prod(shape)
+            found[name] = Variable(dims, flat[..., first:stop].reshape((*theta.shape[:-1], *shape)))
+            first = stop
+        return found
+
+    @cached_property
+    def functions(self) -> list[RowFunction]:
+        """How the kernel computes the rows of each table."""
+        functions, first = [], 0
+        for table, (base, slopes) in zip(self.tables, self._coefficients, strict=True):
+            recorder = Recorder()
+            inputs = [recorder.inputs(n) for n in (base.shape[1], slopes.shape[1], table.n_data)]
+            cells = table.cells(*inputs)
+            if table.role == "response":
+                cells = cells[self.space.state]
+            elif table.role != "classes":
+                cells = getattr(self.space, table.role)(cells)
+            sizes = (len(base), base.shape[1], slopes.shape[1], len(slopes))
+            functions.append(RowFunction(recorder.tape(cells.flat), *sizes, first, cells.shape))
+            first += base.size + slopes.size
+        return functions
+
+    @cached_property
+    def _profiles(self) -> list[tuple[Tape, tuple[int, ...]]]:
+        made = []
+        for table, function in zip(self.tables, self.functions, strict=True):
+            recorder = Recorder()
+            profile = table.profile(
+                recorder.inputs(function.n_base), recorder.inputs(function.n_linear)
+            )
+            made.append((recorder.tape(profile.flat), profile.shape))
+        return made
+
+    def profile_tape(self, index: int) -> Tape:
+        return self._profiles[index][0]
+
+    def row_inputs(self, index: int, coefficients: Floats, groups: Ints, x: Floats) -> Floats:
+        """(..., row, base then linear) for rows in ``groups`` with centred covariates ``x``."""
+        base, slopes = self.functions[index].split(coefficients)
+        return np.concatenate([base[..., groups, :], x @ slopes], axis=-1)
+
+    def profile(self, index: int, coefficients: Floats, groups: Ints, x: Floats) -> Floats:
+        """One table's profile with the axes (..., row, profile...)."""
+        tape, shape = self._profiles[index]
+        flat = tape(self.row_inputs(index, coefficients, groups, x))
+        return flat.reshape(*flat.shape[:-1], *shape)
+
+    def prepare(self) -> None:
+        """Record every tape now, so that threads only read."""
+        _ = self.likelihood_tape, self._report_tape, self._profiles
+
+    def values(self, theta: Floats) -> Values:
+        return {p.name: p.constrain(theta[self.slices[p.name]])[0] for p in self.parameters}
+
+    def theta(self, values: Mapping[str, Floats], floor: float = 1e-300) -> Floats:
+        return np.concatenate(
+            [np.empty(0), *(p.unconstrain(values[p.name], floor) for p in self.parameters)]
+        )
+
+    def read(self, params: Any, floor: float = 1e-300) -> Floats:
+        """Theta from a result's ``params``, or from a dictionary of the same arrays."""
+        params = getattr(params, "params", params)
+        if not isinstance(params, Mapping):
+            raise ModelError("params must be a result's params, or a dictionary of arrays like it")
+        given = Given(params, self.coords)
+        values: Values = {}
+        for part in self.parts:
+            values |= part.read(given)
+        for p in self.parameters:
+            if problem := p.problem(values[p.name]):
+                raise ModelError(f"params does not fit the model: {p.name!r} {problem}")
+        return self.theta(values, floor)
+
+    def directions(self, theta: Floats) -> tuple[Floats, Floats]:
+        """A basis for theta (in columns), and how far each direction is from its boundary."""
+        basis, room = np.zeros((self.size, self.size)), np.empty(self.size)
+        for p in self.parameters:
+            span = self.slices[p.name]
+            basis[span, span], room[span] = p.directions(theta[span])
+        return basis, room
+
+    def degenerate(self, theta: Floats) -> str | None:
+        """Why a maximum of the likelihood at ``theta`` is no estimate, if it is not."""
+        values = self.values(theta)
+        return next(filter(None, (part.degenerate(values) for part in self.parts)), None)
+
+    def owner(self, position: int) -> Parameter:
+        """The parameter that an entry of theta belongs to."""
+        return next(p for p in self.parameters if position < self.slices[p.name].stop)
+
+
+def _flatten(coefficients: list[tuple[Array, Array]]) -> list[Any]:
+    return [x for pair in coefficients for array in pair for x in array.flat]
