@@ -1,0 +1,1 @@
+"""Fits and posteriors, and what can be computed from them."""

@@ -1,0 +1,132 @@
+"""The checks that every point estimate gets before it is handed over."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayeslm.arrays import Bools, Floats
+from bayeslm.kernel import likelihood
+from bayeslm.kernel.simd import padded
+from bayeslm.limits import LIMITS
+from bayeslm.model.bound import Bound
+from bayeslm.model.information import complete_information
+from bayeslm.model.structure import Structure
+from bayeslm.parts.parameters import BOUNDARY
+from bayeslm.results.cells import listing
+
+if TYPE_CHECKING:
+    from bayeslm.results.base import Result
+    from bayeslm.results.fit import Fit
+
+#: A slope whose error exceeds this many logits per deviation, even with known states, has run off.
+_RUNAWAY = 15.0
+#: The rank check takes two passes for each parameter. Above this cost it waits for the errors.
+_RANK_CHECK_COST = 5e7
+_QUADRATURE_ERROR = 0.05
+
+
+def review(fit: Fit) -> None:
+    """Warn about anything that makes the estimate doubtful."""
+    if not fit.converged:
+        fit._warn("the iteration limit was reached before convergence; raise max_iterations")
+    if len(fit.starts) >= 10 and fit.n_best == 1:
+        fit._warn(
+            f"only 1 of {len(fit.starts)} starts reached the best mode, so a better one may "
+            "exist; raise starts"
+        )
+    for message in _empty(fit):
+        fit._warn(message)
+    if not fit._penalised and fit._structure.schema.terms:
+        _check_separation(fit)
+    check_quadrature(fit, fit._theta)
+    cheap = (
+        fit.n_params * fit._bound.cost < _RANK_CHECK_COST
+        or fit.starts["iterations"].sum() > 4 * fit.n_params
+    )
+    if fit.converged and cheap and fit._uncertainty.flat.size:
+        _ = fit._errors
+
+
+def _empty(fit: Fit) -> list[str]:
+    structure = fit._structure
+    states, classes = np.zeros(fit.model.states), np.zeros(len(structure.paths))
+    for block in fit._bound.blocks:
+        scratch, k = (
+            block.chunk.inspect(fit._theta, structure.likelihood_tape, True),
+            len(structure.space.state),
+        )
+        counts = block.chunk.piece(scratch, likelihood.D_LOG_EMISSION).reshape(-1, padded(k))
+        states += np.bincount(structure.space.state, counts.sum(axis=0)[:k])
+        weights = block.chunk.piece(scratch, likelihood.SEQUENCE_WEIGHTS)
+        classes += weights.reshape(-1, len(classes), len(structure.node_weights)).sum(axis=(0, 2))
+    classes = classes @ np.eye(structure.context.classes)[structure.paths].mean(axis=1)
+    return [
+        f"{kind} {at + 1} is empty, so its parameters mean nothing; use fewer {plural}"
+        for kind, plural, sizes in (("state", "states", states), ("class", "classes", classes))
+        for at in np.flatnonzero(sizes < min(0.5, 1e-3 * sizes.sum()))
+    ]
+
+
+def _check_separation(fit: Fit) -> None:
+    structure = fit._structure
+    information = complete_information(fit._bound, fit._theta)
+    heights, axes = np.linalg.eigh(np.nan_to_num(information))
+    errors = np.sqrt(axes**2 @ (1 / np.maximum(heights, 1e-8)))
+    for parameter in structure.parameters:
+        if parameter.dims[:1] and parameter.dims[0].endswith("_term"):
+            runaway = np.nonzero(parameter.free)[0][
+                errors[structure.slices[parameter.name]] > _RUNAWAY
+            ]
+            terms = [repr(term) for term in structure.coords[parameter.dims[0]][np.unique(runaway)]]
+            if terms:
+                fit._warn(
+                    f"separation in {parameter.name}: {listing(terms)} has no finite estimate, "
+                    "because "
+                    "some outcome never occurs for some of its values; fit_map gives finite ones"
+                )
+
+
+def check_quadrature(result: Result, theta: Floats) -> None:
+    """Integrate any random intercept again with about twice the nodes."""
+    model = result.model
+    if not model._random_intercept():
+        return
+    most = LIMITS["quadrature nodes"]
+    nodes = min(2 * model.quadrature + 1, most) if model.quadrature < most else most // 2
+    finer = Structure(dataclasses.replace(model, quadrature=nodes), result._structure.schema)
+    change = Bound(finer, result._read(None)[1]).loglik(theta) - result._bound.loglik(theta)
+    if not abs(change) <= _QUADRATURE_ERROR:
+        result._warn(
+            f"the random intercept's integral is inexact: {nodes} nodes in place of "
+            f"{model.quadrature} change the log-likelihood by {change:.3f}; raise the model's "
+            "quadrature"
+        )
+
+
+def unidentified(fit: Fit, where: Bools) -> str:
+    return (
+        f"the data do not identify {listing(fit._cells.labels()[where])}: other values fit as "
+        "well, "
+        "and they get no standard error; use fewer states or classes, a constraint, or fit_map"
+    )
+
+
+def on_constraints(fit: Fit) -> Bools:
+    """The cells that an active inequality holds in place, such as two equal abilities."""
+    structure, cells = fit._structure, fit._cells
+    tied = np.zeros(len(cells.names), dtype=bool)
+    basis, room = structure.directions(fit._theta)
+    for at in np.flatnonzero(room < BOUNDARY):
+        owner = structure.owner(int(at))
+        if owner.name in cells.layout or owner.name.endswith("_baseline"):
+            continue
+        lift = np.log(1e-3 / max(room[at], 1e-300))
+        change = np.abs(fit._report(fit._theta[None] + lift * basis[:, at])[0] - fit._values)
+        direct = (
+            ~cells.probability if (change * ~cells.probability).max() > 1e-5 else cells.probability
+        )
+        tied |= direct & (change > 0.5 * (change * direct).max())
+    return tied & ~cells.fixed

@@ -1,0 +1,228 @@
+"""Future states and responses: the decoder, run on past each subject's last row."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError
+from bayeslm.kernel.tree import ranges
+from bayeslm.model.bound import covering
+from bayeslm.model.reading import Reading, missing_covariates, relaid, row_places
+from bayeslm.model.structure import Structure
+from bayeslm.parts.base import choose
+from bayeslm.results.decoding import Decoder, probability_columns
+from bayeslm.results.generation import Generator, copies, covariates_of, items_of, moved
+
+#: Simulated futures for each subject when responses feed back, unless that is too many rows.
+_FUTURES = 1000
+_MOST_ROWS = 4_000_000
+
+
+def later_times(times: pd.Index, count: int, given: Any) -> pd.Index:
+    """``times`` and ``count`` more: those that are ``given``, or else a continuation."""
+    new = [time for time in pd.unique(given) if time not in times] if given is not None else []
+    new = sorted(new) if times.dtype.kind in "iufM" else new
+    if new and times.dtype.kind in "iufM" and new[0] <= times[-1]:
+        raise DataError(f"the time {new[0]} in future is neither one of the panel's nor after them")
+    labels = [*times, *new[:count]]
+    known = pd.Index(labels)
+    missing = len(times) + count - len(labels)
+    if isinstance(known, pd.DatetimeIndex) and len(known) > 2 and pd.infer_freq(known):
+        labels += list(pd.date_range(known[-1], periods=missing + 1, freq=pd.infer_freq(known))[1:])
+    elif known.dtype.kind in "iufM" and len(known) > 1:
+        labels += [known[-1] + n * (known[-1] - known[-2]) for n in range(1, missing + 1)]
+    else:
+        labels += [f"{known[-1]}+{n}" for n in range(1, missing + 1)]
+    return pd.Index(labels)
+
+
+def _extend(reading: Reading, steps: int, future: Any) -> Reading:
+    """The reading with ``steps`` more rows for each subject, which hold covariates only."""
+    panel, grid, model = reading.panel, reading.panel.grid, reading.model
+    if future is not None:
+        future = (
+            pd.DataFrame(future.to_dict(as_series=False))
+            if hasattr(future, "lazy")
+            else pd.DataFrame(future)
+        )
+        for name in {panel.id, panel.time} - set(future.columns):
+            raise DataError(f"future needs the column {name!r}, beside the covariates")
+        if future.duplicated([panel.id, panel.time]).any():
+            subject = future[panel.id][future.duplicated([panel.id, panel.time])].iloc[0]
+            raise DataError(f"future has two rows for one time of subject {subject}; keep one")
+    last = grid.offsets[1:] - 1
+    times = later_times(panel.times, steps, None if future is None else future[panel.time])
+    subject = np.repeat(np.arange(len(last)), steps)
+    occasion = ranges(grid.occasion[last] + 1, np.full(len(last), steps))
+    rows = pd.DataFrame({panel.id: panel.ids[subject], panel.time: times[occasion]})
+    old_subject, old_occasion = row_places(panel)
+    held = np.flatnonzero(grid.row >= 0)
+    held = held[np.argsort(grid.row[held])]
+    past = {
+        name: panel.column(name, held)
+        for name in dict.fromkeys([panel.id, panel.time, *covariates_of(model)])
+    }
+    for name, column in past.items():
+        if name in (panel.id, panel.time) or name in items_of(model):
+            continue
+        by_subject = column.groupby(old_subject)
+        if future is not None and name in future:
+            wanted = pd.MultiIndex.from_frame(rows[[panel.id, panel.time]].astype(object))
+            rows[name] = (
+                future.astype({panel.id: object, panel.time: object})
+                .set_index([panel.id, panel.time])[name]
+                .reindex(wanted)
+                .array
+            )
+        elif name == panel.cluster or (by_subject.nunique() <= 1).all():
+            rows[name] = by_subject.first().array.take(subject)
+    frame = pd.concat([pd.DataFrame(past), rows], ignore_index=True)
+    longer = relaid(
+        panel,
+        frame,
+        np.concatenate([old_subject, subject]),
+        np.concatenate([old_occasion, occasion]),
+        times,
+    )
+    offsets = longer.grid.offsets
+    places = ranges(offsets[:-1], np.diff(grid.offsets))
+    responses = {name: moved(y, places, offsets[-1]) for name, y in reading.responses.items()}
+    start = reading.start + offsets[:-1] - grid.offsets[:-1]
+    # Without a chain so far (all its rows only supply lags), a subject has nothing to continue.
+    stop = np.where(reading.start < grid.offsets[1:], offsets[1:], start)
+    return Reading(model, longer, responses, start, stop)
+
+
+def _check_covariates(reading: Reading, cells: Ints) -> None:
+    panel, items = reading.panel, items_of(reading.model)
+    for key, text in reading.model._formulas().items():
+        if key not in ("initial", "cluster"):
+            for name, gaps in missing_covariates(panel, text, cells).items():
+                if name not in items and gaps.any():
+                    raise DataError(
+                        f"the forecast needs {name!r} for "
+                        f"{panel.describe_cell(cells[gaps.argmax()])}; "
+                        'give it in future=, or make the panel with fill="carry"'
+                    )
+
+
+def forecast(
+    structure: Structure,
+    reading: Reading,
+    thetas: Floats,
+    steps: int,
+    future: Any,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    reading = _extend(reading, steps, future)
+    structure = covering(structure, len(reading.panel.times))
+    cells = ranges(reading.stop[reading.subjects] - steps, np.full(len(reading.subjects), steps))
+    _check_covariates(reading, cells)
+    feedback = set(items_of(structure.model)) & set(covariates_of(structure.model))
+    if feedback:
+        decoder, states, responses = _simulated(structure, reading, thetas, steps, rng)
+    else:
+        decoder = Decoder(structure, reading)
+        states, responses = _exact(decoder, thetas, cells)
+    columns = {
+        "step": np.tile(np.arange(1, steps + 1), len(cells) // steps),
+        "state": states.argmax(1) + 1,
+    }
+    columns |= probability_columns(states)
+    for item, values in responses.items():
+        levels = structure.schema.levels.get(item)
+        names = [item] if levels is None else [f"{item}_{level}" for level in levels]
+        columns |= dict(zip(names, values.T, strict=True))
+    return decoder.frame(columns, cells)
+
+
+def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[str, Floats]]:
+    structure, panel = decoder.structure, decoder.reading.panel
+    k, n_nodes = structure.model.states, decoder.shape[1]
+    covariates = {
+        key: terms.matrix(panel, cells)
+        for key, terms in structure.schema.terms.items()
+        if key.startswith("response")
+    }
+    states = np.zeros((len(cells), k))
+    responses: dict[str, Any] = {}
+    steps = len(cells) // len(decoder.reading.subjects)
+    for theta in thetas:
+        weights = np.empty((len(cells), n_nodes, k))
+        for at, place, joint in decoder.joint(theta):
+            weights[np.searchsorted(cells, at[:, -steps:])] = decoder.to_states(
+                joint[:, -steps:].sum(axis=2)
+            )[place]
+        states += weights.sum(axis=1) / len(thetas)
+        coefficients = structure.likelihood_tape(theta)
+        for index, table in enumerate(structure.tables):
+            if table.role != "response":
+                continue
+            period, nodes = table.period(panel.grid.occasion[cells]), table.groups[2]
+            x = covariates[table.terms] - table.centre if table.terms else np.empty((len(cells), 0))
+            own = weights if nodes > 1 else weights.sum(axis=1, keepdims=True)
+            for node in range(nodes):
+                profile = structure.profile(
+                    index, coefficients, np.maximum(period, 0) * nodes + node, x
+                )
+                profile[period < 0] = np.nan
+                found = table.summaries(profile[:, None, None])
+                for item in table.items:
+                    by_state = found[f"response_{item}"].values.reshape(len(cells), k, -1)
+                    share = np.einsum("cu,cuy->cy", own[:, node], by_state) / len(thetas)
+                    responses[item] = responses.get(item, 0.0) + share
+    return states, responses
+
+
+def _simulated(
+    structure: Structure, reading: Reading, thetas: Floats, steps: int, rng: np.random.Generator
+) -> tuple[Decoder, Floats, dict[str, Floats]]:
+    """Average over simulated futures: when responses are covariates, no recursion sums them out."""
+    model, subjects = structure.model, reading.subjects
+    start = reading.stop[subjects] - steps
+    stop = np.where(reading.stop > reading.start, reading.stop - steps, reading.stop)
+    decoder = Decoder(
+        structure, Reading(model, reading.panel, reading.responses, reading.start, stop)
+    )
+    budget = _MOST_ROWS // (len(subjects) * (steps + model._lag()))
+    thetas = thetas[:: -(-len(thetas) // 50)]
+    repeats = max(1, min(_FUTURES, budget) // len(thetas))
+    each = np.repeat(np.arange(len(subjects)), repeats)
+    panel: Panel = copies(
+        reading.panel, model, subjects[each], start[each] - model._lag(), start[each] + steps
+    )[0]
+    panel.ids = reading.panel.ids[subjects[each]]
+    generator = Generator(structure, panel, panel.grid.offsets[1:] - steps, {}, hide=False)
+    cells = ranges(generator.start, np.full(len(each), steps))
+    totals: dict[str, Any] = {}
+
+    def average(values: Floats, size: int | None) -> Floats:
+        values = values[cells].reshape(len(subjects), repeats, steps, 1)
+        shares = (
+            values
+            if size is None
+            else np.where(np.isnan(values), np.nan, values == np.arange(size))
+        )
+        return shares.mean(axis=1).reshape(len(subjects) * steps, -1) / len(thetas)
+
+    for theta in thetas:
+        last = np.empty((len(subjects), *decoder.shape, decoder.k))
+        for at, place, joint in decoder.joint(theta):
+            last[np.searchsorted(start - 1, at[:, -1])] = joint[place, -1]
+        picked = choose(
+            rng, np.broadcast_to(last.reshape(len(last), 1, -1), (len(last), repeats, last[0].size))
+        )
+        path, node, state = np.unravel_index(picked.ravel(), last.shape[1:])
+        drawn = generator.draw(theta, rng, (path, node, state))
+        totals[""] = totals.get("", 0.0) + average(drawn.state, model.states)
+        for item, values in drawn.responses.items():
+            levels = structure.schema.levels.get(item)
+            totals[item] = totals.get(item, 0.0) + average(
+                values, None if levels is None else len(levels)
+            )
+    return decoder, totals.pop(""), totals

@@ -1,0 +1,389 @@
+"""Draws states and responses from a model, one occasion after another."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.data.formula import check_formula
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError
+from bayeslm.kernel.tree import ranges
+from bayeslm.model.description import LatentMarkov
+from bayeslm.model.reading import Reading
+from bayeslm.model.structure import Structure
+from bayeslm.parts.base import choose
+from bayeslm.parts.family import answered
+
+
+def items_of(model: LatentMarkov) -> list[str]:
+    return [
+        item for family in model.measurement if not family.about_missing for item in family.items
+    ]
+
+
+def covariates_of(model: LatentMarkov) -> list[str]:
+    """The columns that the formulas use."""
+    return list(
+        dict.fromkeys(x for text in model._formulas().values() for x in check_formula(text).columns)
+    )
+
+
+def copies(
+    panel: Panel,
+    model: LatentMarkov,
+    subjects: Ints,
+    first: Ints,
+    stop: Ints,
+    also: Sequence[str] = (),
+) -> tuple[Panel, Ints]:
+    """A panel with a row for each cell of the listed subjects, repeats included; and those cells.
+
+    It has the model's covariates, the columns in ``also``, and the weight 1. Its ids count from 1.
+    """
+    lengths = stop - first
+    cells = ranges(first, lengths)
+    grid, items = panel.grid, items_of(model)
+    columns = {
+        name: panel.column(name, cells, carry=panel.fill == "carry" and name not in items)
+        for name in dict.fromkeys(
+            [panel.time, *filter(None, [panel.cluster]), *covariates_of(model), *also]
+        )
+        if name in panel.frame or name not in items or model._lag()
+    }
+    other = copy.copy(panel)
+    vars(other).update(
+        frame=pd.DataFrame(
+            {panel.id: np.repeat(np.arange(1, len(subjects) + 1), lengths)} | columns
+        ),
+        ids=pd.RangeIndex(1, len(subjects) + 1),
+        weights=None,
+        grid=dataclasses.replace(
+            grid,
+            offsets=np.concatenate([[0], np.cumsum(lengths)]),
+            occasion=grid.occasion[cells],
+            row=np.arange(len(cells), dtype=np.int32),
+            weights=np.ones(len(subjects)),
+            cluster=None if grid.cluster is None else grid.cluster[subjects],
+        ),
+    )
+    return other, cells
+
+
+def whole_copies(weights: Floats) -> tuple[Ints, Floats]:
+    """Each subject once for each unit of its weight, rounded up; and what each copy weighs."""
+    counts = np.ceil(weights - 1e-9).astype(int)
+    if counts.sum() > max(10_000_000, 10 * len(weights)):
+        raise DataError(
+            f"the weights stand for {counts.sum():,} subjects, too many to list one by one; "
+            "weights are frequencies, so rescale any survey weights to average 1"
+        )
+    subjects = np.repeat(np.arange(len(weights)), counts)
+    return subjects, weights[subjects] / counts[subjects]
+
+
+@dataclass
+class Drawn:
+    """One simulation. Responses are codes or numbers at each cell, and NaN where there is none."""
+
+    state: Ints
+    klass: Ints
+    responses: dict[str, Floats]
+    #: False after a subject has dropped out.
+    present: Bools
+
+
+class Generator:
+    """Simulates the cells of a panel made by `copies`, from each subject's ``start``.
+
+    ``asked`` says for each item at which cells it may be answered. Without ``hide``, the model's
+    own missingness and dropout remove nothing.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        panel: Panel,
+        start: Ints,
+        asked: dict[str, Bools],
+        hide: bool = True,
+    ) -> None:
+        self.hiding = structure.model.measurement if hide else ()
+        self.structure, self.panel, self.start, self.asked = structure, panel, start, asked
+        self.stop = panel.grid.offsets[1:]
+        self.fed_back = set(items_of(structure.model)) & set(covariates_of(structure.model))
+        self._known: dict[tuple[str, int], tuple[Ints, Floats]] = {}
+
+    def _covariates(self, panel: Panel, key: str, cells: Ints, step: int) -> Floats:
+        terms = self.structure.schema.terms[key]
+        seen, matrix = self._known.get((key, step), (None, np.empty(0)))
+        if self.fed_back or seen is None or not np.array_equal(seen, cells):
+            matrix = terms.matrix(panel, cells)
+            self._known[key, step] = cells, matrix
+        return matrix
+
+    def _rows(
+        self,
+        panel: Panel,
+        index: int,
+        cells: Ints,
+        step: int,
+        klass: Any,
+        node: Any,
+        coefficients: Floats,
+    ) -> Floats:
+        """A table's profile, or for the chain its kernel cells, at some cells."""
+        structure, table = self.structure, self.structure.tables[index]
+        classes, periods, nodes = table.groups
+        period = table.period(panel.grid.occasion[cells])
+        groups = (klass * (classes > 1) * periods + period) * nodes + node * (nodes > 1)
+        back: Any = slice(None)
+        if table.terms:
+            x = self._covariates(panel, table.terms, cells, step) - table.centre
+        else:
+            groups, back = np.unique(groups, return_inverse=True)
+            x = np.empty((len(groups), 0))
+        if table.role == "response":
+            return structure.profile(index, coefficients, groups, x)[back]
+        function = structure.functions[index]
+        inputs = structure.row_inputs(index, coefficients, groups, x)
+        return function.tape(inputs).reshape(-1, *function.shape)[back]
+
+    def draw(
+        self,
+        theta: Floats,
+        rng: np.random.Generator,
+        history: tuple[Ints, Ints, Ints] | None = None,
+    ) -> Drawn:
+        """``history`` gives each subject's classes, node and kernel state before its start."""
+        structure, panel = self.structure, copy.copy(self.panel)
+        coefficients = structure.likelihood_tape(theta)
+        role = {table.role: index for index, table in enumerate(structure.tables)}
+        n, n_cells = len(self.start), len(panel.grid.row)
+        path, node, state = history or (
+            np.zeros(n, dtype=int),
+            rng.choice(len(structure.node_weights), n, p=structure.node_weights),
+            np.zeros(n, dtype=int),
+        )
+        state, gone = state.copy(), np.zeros(n, dtype=bool)
+        if history is None and "classes" in role:
+            chained = np.flatnonzero(self.stop > self.start)
+            unit = chained if panel.grid.cluster is None else panel.grid.cluster[chained]
+            _, example, back = np.unique(unit, return_index=True, return_inverse=True)
+            shares = self._rows(
+                panel, role["classes"], self.start[chained[example]], 0, 0, 0, coefficients
+            )
+            path[chained] = choose(rng, shares)[back]
+        names = [name for table in structure.tables for name in table.items]
+        drawn = Drawn(
+            np.full(n_cells, -1),
+            np.full(n_cells, -1),
+            {x: np.full(n_cells, np.nan) for x in names},
+            np.ones(n_cells, dtype=bool),
+        )
+        for step in range(int((self.stop - self.start).max())):
+            due = self.start + step < self.stop
+            drawn.present[self.start[due & gone] + step] = False
+            who = np.flatnonzero(due & ~gone)
+            if not len(who):
+                continue
+            cells = self.start[who] + step
+            when = np.minimum(
+                panel.grid.occasion[cells] - structure.schema.first, structure.paths.shape[1] - 1
+            )
+            klass = structure.paths[path[who], when]
+            moving = step > 0 or history is not None
+            rows = self._rows(
+                panel,
+                role["transition" if moving else "initial"],
+                cells,
+                step,
+                klass,
+                0,
+                coefficients,
+            )
+            state[who] = choose(rng, rows[np.arange(len(who)), state[who]] if moving else rows)
+            drawn.state[cells], drawn.klass[cells] = structure.space.state[state[who]], klass
+            self._respond(panel, cells, step, node[who], drawn, coefficients, rng)
+            now, left = {name: values[cells] for name, values in drawn.responses.items()}, gone[who]
+            for family in self.hiding:
+                family._hide(now, left)
+            gone[who] = left
+            for name, values in now.items():
+                drawn.responses[name][cells] = values
+        return drawn
+
+    def _respond(
+        self,
+        panel: Panel,
+        cells: Ints,
+        step: int,
+        node: Ints,
+        drawn: Drawn,
+        coefficients: Floats,
+        rng: np.random.Generator,
+    ) -> None:
+        for index, table in enumerate(self.structure.tables):
+            wanted = [
+                self.asked[item][cells] if item in self.asked else cells >= 0
+                for item in table.items
+            ]
+            if not wanted:
+                continue
+            use = np.logical_or.reduce(wanted) & (table.period(panel.grid.occasion[cells]) >= 0)
+            if not use.any():
+                continue
+            at = cells[use]
+            profile = self._rows(panel, index, at, step, 0, node[use], coefficients)
+            answers = table.draw(rng, profile[np.arange(len(at)), drawn.state[at]])
+            for item, values, mask in zip(table.items, answers, wanted, strict=True):
+                drawn.responses[item][at] = np.where(mask[use], values, np.nan)
+                if item in self.fed_back:
+                    given = panel.frame.get(item, pd.Series(np.nan, index=panel.frame.index))
+                    column = merged(
+                        self.structure, item, drawn.responses[item], given, drawn.state >= 0
+                    )
+                    panel.frame = panel.frame.assign(**{item: column})
+
+
+def labelled_responses(structure: Structure, item: str, values: Floats) -> pd.Series:
+    """Simulated codes as the user's labels. Text keeps its order, as a categorical."""
+    levels = structure.schema.levels.get(item)
+    if levels is None:
+        return pd.Series(values)
+    column = pd.Series(
+        pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels, ordered=True)
+    )
+    if levels.dtype.kind in "iuf" and levels.is_monotonic_increasing:
+        return column.astype(float if column.isna().any() else levels.dtype)
+    return column
+
+
+def merged(
+    structure: Structure, item: str, values: Floats, given: pd.Series, simulated: Bools
+) -> pd.Series:
+    """An item's column: simulated where the chain has run, and as ``given`` elsewhere."""
+    levels = structure.schema.levels.get(item)
+    if levels is None:
+        old = given.to_numpy(float, na_value=np.nan)
+    else:
+        old = levels.astype(object).get_indexer(given.astype(object)).astype(float)
+        old[old < 0] = np.nan
+    column = labelled_responses(structure, item, np.where(simulated, values, old))
+    # A formula reads the type of a column, so that must stay what the fit saw.
+    plain = not isinstance(given.dtype, pd.CategoricalDtype) and isinstance(
+        column.dtype, pd.CategoricalDtype
+    )
+    return column.astype(object).infer_objects() if plain else column
+
+
+class Replicator:
+    """Simulates panels like a fitted one: the same subjects, covariates and gaps.
+
+    Gaps that the model itself explains, by `Missingness` or `Dropout`, are simulated afresh,
+    unless ``same_gaps`` is set. The covariates of the models in ``keep`` are kept too.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        reading: Reading,
+        same_gaps: bool = False,
+        keep: Sequence[LatentMarkov] = (),
+    ) -> None:
+        model, panel = structure.model, reading.panel
+        weights = panel.grid.weights * (reading.stop > reading.start)
+        self.subjects, self.weights = whole_copies(weights)
+        explained = [
+            family for family in model.measurement if family.about_missing and not same_gaps
+        ]
+        leaves = any(not family.items for family in explained)
+        observed_stop = reading.stop
+        if leaves:
+            panel, reading, observed_stop = _to_the_end(reading)
+        first = panel.grid.offsets[self.subjects]
+        self.panel, cells = copies(
+            panel,
+            model,
+            self.subjects,
+            first,
+            reading.stop[self.subjects],
+            [x for other in keep for x in covariates_of(other)],
+        )
+        lengths = np.diff(self.panel.grid.offsets)
+        after = cells >= np.repeat(observed_stop[self.subjects], lengths)
+        free = {item for family in explained for item in family.items}
+        self.observed = {name: as_numbers(y[cells]) for name, y in reading.responses.items()}
+        asked = {x: ~np.isnan(self.observed[x]) | after for x in items_of(model) if x not in free}
+        self.generator = Generator(
+            structure, self.panel, self.panel.grid.offsets[:-1] + model._lag(), asked, not same_gaps
+        )
+        self.modelled = cells >= np.repeat(reading.start[self.subjects], lengths)
+
+    def as_panel(self, drawn: Drawn) -> Panel:
+        """A simulation as a panel, with the real responses where they only supply lags."""
+        structure, frame = self.generator.structure, self.panel.frame
+        columns = {}
+        for item in items_of(structure.model):
+            values = np.where(self.modelled, drawn.responses[item], self.observed[item])
+            columns[item] = (
+                merged(structure, item, values, frame[item], self.modelled)
+                if item in frame
+                else labelled_responses(structure, item, values)
+            )
+        weight = "_weight"
+        frame = frame.assign(
+            **columns, **{weight: np.repeat(self.weights, np.diff(self.panel.grid.offsets))}
+        )
+        source = self.panel
+        return Panel(
+            frame[drawn.present],
+            source.id,
+            source.time,
+            weight,
+            source.cluster,
+            align=source.align,
+            fill=source.fill,
+        )
+
+
+def _to_the_end(reading: Reading) -> tuple[Panel, Reading, Ints]:
+    """The panel with every chain run on to the last occasion, on the last known covariates."""
+    panel = reading.panel
+    grid = panel.grid
+    first = grid.occasion[grid.offsets[:-1]]
+    lengths = len(panel.times) - first
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    old = ranges(offsets[:-1], np.diff(grid.offsets))
+    row = np.full(offsets[-1], -1, dtype=np.int32)
+    row[old] = grid.row
+    longer = copy.copy(panel)
+    occasion = ranges(first, lengths).astype(np.int32)
+    vars(longer).update(
+        fill="carry", grid=dataclasses.replace(grid, offsets=offsets, occasion=occasion, row=row)
+    )
+    shift = offsets[:-1] - grid.offsets[:-1]
+    responses = {name: moved(y, old, len(row)) for name, y in reading.responses.items()}
+    return (
+        longer,
+        Reading(reading.model, longer, responses, reading.start + shift, offsets[1:]),
+        reading.stop + shift,
+    )
+
+
+def moved(response: Array, places: Ints, size: int) -> Array:
+    """A response on a larger grid, missing wherever it had no cell."""
+    result = np.full(size, -1 if response.dtype.kind == "i" else np.nan, dtype=response.dtype)
+    result[places] = response
+    return result
+
+
+def as_numbers(response: Array) -> Floats:
+    return np.where(answered(response), response, np.nan)

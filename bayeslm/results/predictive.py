@@ -1,0 +1,178 @@
+"""Observed data beside data replicated from the prior or the posterior."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.errors import ModelError
+from bayeslm.model.bound import Bound
+from bayeslm.model.reading import Reading
+from bayeslm.model.structure import Structure
+from bayeslm.parts.family import answered
+from bayeslm.results.generation import Replicator, items_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+#: Above this many copies for each response, ``observed_data`` is not expanded by the weights.
+_MOST_COPIES = 10_000_000
+
+
+def limits(draws: Floats, level: float) -> tuple[Floats, Floats]:
+    """The equal-tailed interval of each column."""
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return lower, upper
+
+
+def prior_draw(bound: Bound, rng: np.random.Generator) -> Floats:
+    """Theta from the prior, confined to where the model is defined."""
+    structure = bound.structure
+    for _ in range(10_000):
+        theta = structure.theta({p.name: p.draw(rng) for p in structure.parameters})
+        if not np.isnan(bound.loglik(theta)):
+            return theta
+    raise ModelError("hardly any draw from the priors is a valid model; centre them on one that is")
+
+
+def _shown(structure: Structure, item: str, values: Floats) -> Any:
+    """Numeric categories as themselves, and others by their position."""
+    levels = structure.schema.levels.get(item)
+    if levels is None:
+        return values
+    codes = values.astype(np.int16)
+    return np.asarray(levels)[codes] if levels.dtype.kind in "iuf" else codes
+
+
+def observed_data(structure: Structure, reading: Reading) -> xr.Dataset:
+    """Each item's responses in one list, with a subject of weight 3 in it three times."""
+    import xarray as xr
+
+    grid, data = reading.panel.grid, {}
+    counts = np.ceil(grid.weights - 1e-9).astype(int)
+    counts = counts if counts.sum() <= _MOST_COPIES else np.minimum(counts, 1)
+    for item in items_of(structure.model):
+        cells = np.flatnonzero(answered(reading.responses[item]) & reading.in_chain())
+        subject = grid.subject_of(cells)
+        cells, subject = np.repeat(cells, counts[subject]), np.repeat(subject, counts[subject])
+        copy = np.arange(len(cells)) - np.searchsorted(cells, cells)
+        cells = cells[np.lexsort([cells, copy, subject])]
+        data[item] = (
+            f"{item}_observation",
+            _shown(structure, item, reading.responses[item][cells]),
+        )
+    return xr.Dataset(data, coords={dim: np.arange(len(values)) for dim, values in data.values()})
+
+
+def replicated_data(
+    structure: Structure,
+    reading: Reading,
+    thetas: Floats,
+    rng: np.random.Generator,
+    lead: dict[str, Any],
+) -> xr.Dataset:
+    """Replicates of `observed_data` for thetas with the axes (chain, draw, parameter)."""
+    import xarray as xr
+
+    replicator = Replicator(structure, reading, same_gaps=True)
+    kept = {
+        x: ~np.isnan(replicator.observed[x]) & replicator.modelled
+        for x in items_of(structure.model)
+    }
+    rows: dict[str, list[Any]] = {item: [] for item in kept}
+    for theta in (theta for chain in thetas for theta in chain):
+        drawn = replicator.generator.draw(theta, rng)
+        for item, mask in kept.items():
+            rows[item].append(_shown(structure, item, drawn.responses[item][mask]))
+    data = {
+        x: ((*lead, f"{x}_observation"), np.reshape(rows[x], (*thetas.shape[:2], -1))) for x in kept
+    }
+    return xr.Dataset(
+        data, coords=lead | {dims[-1]: np.arange(x.shape[-1]) for dims, x in data.values()}
+    )
+
+
+def _statistics(
+    values: Floats, size: int | None, occasion: Ints, weight: Floats, follows: Ints, n_times: int
+) -> Floats:
+    """An item's statistics by occasion, and then those of consecutive pairs."""
+    given = ~np.isnan(values)
+    pairs = follows[given[follows] & given[follows - 1]]
+    y, when, w = values[given], occasion[given], weight[given]
+    before, after = values[pairs - 1], values[pairs]
+    totals = np.bincount(when, w, n_times)
+    if size is not None:
+        shares = np.bincount(when * size + y.astype(int), w, n_times * size) / np.repeat(
+            totals, size
+        )
+        moves = np.bincount((before * size + after).astype(int), weight[pairs], size * size)
+        return np.concatenate([shares, moves / moves.sum()])
+    mean = np.bincount(when, w * y, n_times) / totals
+    sd = np.sqrt(np.bincount(when, w * (y - mean[when]) ** 2, n_times) / totals)
+    spread = (
+        np.cov(before, after, aweights=weight[pairs]) if len(pairs) > 1 else np.full((2, 2), np.nan)
+    )
+    return np.concatenate([mean, sd, [spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1])]])
+
+
+def check(
+    replicator: Replicator, thetas: Floats, level: float, rng: np.random.Generator
+) -> pd.DataFrame:
+    structure, grid, times = (
+        replicator.generator.structure,
+        replicator.panel.grid,
+        replicator.panel.times,
+    )
+    weight = np.repeat(replicator.weights, np.diff(grid.offsets))
+    follows = np.delete(np.arange(len(weight)), grid.offsets[:-1])
+    levels = {item: structure.schema.levels.get(item) for item in items_of(structure.model)}
+
+    def statistics(responses: dict[str, Floats]) -> Floats:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.concatenate(
+                [
+                    _statistics(
+                        np.where(replicator.modelled, responses[item], np.nan),
+                        None if found is None else len(found),
+                        grid.occasion,
+                        weight,
+                        follows,
+                        len(times),
+                    )
+                    for item, found in levels.items()
+                ]
+            )
+
+    labels: list[tuple[Any, ...]] = []
+    for item, found in levels.items():
+        if found is None:
+            labels += [
+                (name, item, time, None, None) for name, time in product(["mean", "sd"], times)
+            ]
+            labels += [("autocorrelation", item, None, None, None)]
+        else:
+            labels += [("share", item, time, None, y) for time, y in product(times, found)]
+            labels += [("move", item, None, x, y) for x, y in product(found, found)]
+    observed = statistics(replicator.observed)
+    held = ~np.isnan(observed)
+    replicates = np.array(
+        [statistics(replicator.generator.draw(theta, rng).responses) for theta in thetas]
+    )[:, held]
+    table = pd.DataFrame(
+        labels, columns=["check", "item", "time", "from_level", "level"], dtype=object
+    )[held]
+    lower, upper = np.nanquantile(replicates, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # Ties are common in small samples, and count half.
+    above = np.nanmean(np.sign(np.round(replicates - observed[held], 12)), axis=0) / 2 + 0.5
+    columns = {
+        "observed": observed[held],
+        "mean": np.nanmean(replicates, axis=0),
+        "lower": lower,
+        "upper": upper,
+        "p_above": above,
+    }
+    return table.assign(**columns).reset_index(drop=True)

@@ -1,0 +1,143 @@
+"""Standard errors from the curvature at a maximum, apart from boundaries and flat directions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.errors import ModelError
+from bayeslm.model.bound import Bound, Objective
+from bayeslm.model.information import curvature, unit_scores
+from bayeslm.model.structure import Structure
+from bayeslm.parts.parameters import BOUNDARY
+
+#: Curvature below this, for parameters of order one, is a standard error above 20: no information.
+_FLAT = 2e-3
+#: A quantity depends on some directions if they hold this share of its gradient.
+_INVOLVED = 0.02
+_STEP = 1e-4
+
+
+class Errors(NamedTuple):
+    """A quantity's standard errors, which are NaN on a boundary and where it is not identified."""
+
+    se: Floats
+    boundary: Bools
+    unidentified: Bools
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Directions of theta, in columns: identified ones, flat ones, and those onto a boundary."""
+
+    theta: Floats
+    regular: Floats
+    flat: Floats
+    edge: Floats
+    #: The covariance of the coordinates along ``regular``.
+    covariance: Floats
+
+    def slopes(self, function: Callable[[Floats], Floats], directions: Floats) -> Floats:
+        """Derivatives, as (direction, ...), of a function of a matrix with a theta in each row."""
+        values = function(
+            np.vstack(
+                [self.theta, self.theta + _STEP * directions.T, self.theta - _STEP * directions.T]
+            )
+        )
+        above, below = np.split(values[1:], 2)
+        return (above - below) / (2 * _STEP)
+
+    def errors(self, function: Callable[[Floats], Floats], probability: Bools | bool) -> Errors:
+        """The delta method for a ``function`` that returns (row, quantity)."""
+        value = function(self.theta[None])[0]
+        slopes = self.slopes(function, np.hstack([self.regular, self.flat, self.edge]))
+        regular, flat, edge = np.split(
+            slopes, np.cumsum([self.regular.shape[1], self.flat.shape[1]])
+        )
+        size = np.linalg.norm(np.nan_to_num(slopes), axis=0)
+        room = np.minimum(value, 1 - value)
+        pull = np.linalg.norm(np.nan_to_num(edge), axis=0)
+        boundary = np.where(
+            probability, (room < BOUNDARY) | (pull > 0.5 * room), pull > _INVOLVED * size
+        )
+        unidentified = (
+            np.linalg.norm(np.nan_to_num(flat), axis=0) > _INVOLVED * size + 1e-11 * abs(value)
+        ) & ~boundary
+        se = np.sqrt(np.maximum((regular * (self.covariance @ regular)).sum(axis=0), 0))
+        return Errors(np.where(boundary | unidentified, np.nan, se), boundary, unidentified)
+
+    def sandwich(self, bound: Bound, clusters: Ints | None, weights: Floats) -> Uncertainty:
+        """With the covariance that holds even if the model is wrong, by subject or by cluster."""
+        scores = unit_scores(bound, self.theta, self.regular)
+        if clusters is None or bound.clustered:
+            meat = scores.T @ (scores * bound.unit_weights[:, None])
+        else:
+            subjects, units = bound.subject_units()
+            totals = np.zeros((clusters.max() + 1, scores.shape[1]))
+            np.add.at(totals, clusters[subjects], scores[units] * weights[subjects, None])
+            meat = totals.T @ totals
+        return dataclasses.replace(self, covariance=self.covariance @ meat @ self.covariance)
+
+
+def at_maximum(
+    objective: Objective, structure: Structure, theta: Floats, tables: Callable[[Floats], Floats]
+) -> Uncertainty:
+    """``tables`` gives the model's probabilities and means for rows of theta."""
+    basis, room = structure.directions(theta)
+    inside = room >= BOUNDARY
+    information = curvature(objective, theta, basis[:, inside])
+    slope = objective(theta).gradient @ basis[:, inside]
+    # The climb approaches some boundaries slowly. There the slope stays as large as the curvature.
+    fading = (room[inside] < 1e-3) & (-slope > 0.25 * np.diagonal(information))
+    inside[np.flatnonzero(inside)[fading]] = False
+    # On this scale a small probability has as much information as a large one.
+    scale = 1 / np.sqrt(np.minimum(room[inside], 1))
+    heights, axes = np.linalg.eigh(information[np.ix_(~fading, ~fading)] * np.outer(scale, scale))
+    axes = scale[:, None] * axes
+    regular = heights > max(_FLAT, min(3 * np.abs(slope[~fading]).max(initial=0.0), 0.5))
+    lengths = np.linalg.norm(axes, axis=0)
+    axes = basis[:, inside] @ (axes / lengths)
+    covariance = np.diag(lengths[regular] ** 2 / heights[regular])
+    found = Uncertainty(
+        theta, axes[:, regular], np.linalg.qr(axes[:, ~regular])[0], basis[:, ~inside], covariance
+    )
+    if regular.all():
+        return found
+    # A flat direction that moves no probability leads to a boundary at infinity.
+    effects = np.nan_to_num(found.slopes(tables, found.flat))
+    sizes, mixes = np.linalg.eigh(effects @ effects.T)
+    flat, moving = found.flat @ mixes, sizes > 1e-8
+    return dataclasses.replace(
+        found, flat=flat[:, moving], edge=np.hstack([found.edge, flat[:, ~moving]])
+    )
+
+
+def check_level(level: float) -> float:
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+    return float(level)
+
+
+def interval(
+    value: Floats, se: Floats, level: float, low: Floats | float, high: Floats | float
+) -> tuple[Floats, Floats]:
+    """Wald limits on the logit or log scale of a quantity between ``low`` and ``high``."""
+    reach = NormalDist().inv_cdf(0.5 + check_level(level) / 2) * se
+    limits = []
+    with np.errstate(all="ignore"):
+        above, below = value - low, high - value
+        for step in (-reach, reach):
+            odds = above / below * np.exp(step * (1 / above + 1 / below))
+            between = high - (high - low) / (1 + odds)
+            positive = low + above * np.exp(step / above)
+            limit = np.where(
+                np.isfinite(high), between, np.where(np.isfinite(low), positive, value + step)
+            )
+            limits.append(np.where(se == 0, value, limit))
+    return limits[0], limits[1]
