@@ -1,0 +1,5 @@
+"""Priors put to work: the PyTensor Op, the PyMC model, MAP and NUTS.
+
+This is the only package that imports PyMC or PyTensor, and it does so only in the modules that
+need them.
+"""

@@ -1,0 +1,187 @@
+"""`fit_map`: an optimiser on the PyMC model."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.data.panel import Panel
+from bayeslm.errors import ModelError
+from bayeslm.ml import search
+from bayeslm.ml.em import Run
+from bayeslm.ml.estimate import estimating
+from bayeslm.model import climb, starts
+from bayeslm.model.bound import Bound, Objective, Point, bind
+from bayeslm.model.description import LatentMarkov
+from bayeslm.model.information import complete_information, damped_inverse
+from bayeslm.model.labels import Labeller
+from bayeslm.parallel import progress_bar, whole_number
+from bayeslm.results.fit import Fit
+
+#: How many of EM's modes are followed up under the priors.
+_MODES = 5
+
+
+def pymc_objective(bound: Bound, flat: bool, jacobian: bool = False) -> Objective:
+    """The built model's log density and gradient, as a function of theta."""
+    import pytensor
+    import pytensor.tensor as pt
+
+    from bayeslm.bayes.model import pymc_model, sources, unconstrained_map
+
+    structure, model = bound.structure, pymc_model(bound, derived=False)
+    variables = sources(structure)
+    inputs = [model.rvs_to_values[model[source.name]] for source in variables]
+    logp = model.potentiallogp if flat else model.logp(jacobian=jacobian)
+    slopes: Any = pytensor.grad(logp, inputs)
+    gradient = pt.concatenate([x.ravel() for x in slopes])
+    # The graph is tiny and the kernel does the work, so compiling it would cost more than it saves.
+    mode = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
+    function = pytensor.function(inputs, [logp, gradient], mode=mode)
+
+    origin, matrix = unconstrained_map(structure, variables)
+    transposed = matrix.T
+    sizes = [
+        sum(len(at) - (p.support == "probabilities") for p, at in x.vectors) for x in variables
+    ]
+    shapes = [(*source.shape[:-1], -1) if source.shape else () for source in variables]
+
+    def objective(theta: Floats) -> Point:
+        pieces = np.split(origin + matrix @ theta, np.cumsum(sizes)[:-1])
+        try:
+            value, slope = function(
+                *(x.reshape(shape) for x, shape in zip(pieces, shapes, strict=True))
+            )
+        except ValueError:  # PyMC's own check of a value's domain
+            value, slope = -np.inf, np.zeros(len(origin))
+        return Point(theta, float(value), transposed @ slope, np.empty(0))
+
+    return objective
+
+
+def maximise(
+    objective: Objective, bound: Bound, theta: Floats, max_iterations: int, prior: bool
+) -> Run:
+    """A quasi-Newton climb, in the metric of the complete-data information."""
+    structure = bound.structure
+
+    def inverse(point: Point) -> Floats:
+        information = complete_information(bound, point.theta) + 0.1 * prior * np.eye(
+            structure.size
+        )
+        return damped_inverse(information, point.gradient, structure.directions(point.theta)[0])
+
+    try:
+        with np.errstate(all="ignore"):
+            point = starts.enter(objective, structure, theta)
+            trace, limit = [point.value], max_iterations + 1
+            tolerance = max(search.TOLERANCE, 1e-13 * abs(point.value))
+            # Far from a mode the metric soon goes out of date.
+            for steps in (4, 8, 16):
+                point = climb.bfgs(
+                    objective,
+                    point,
+                    inverse(point),
+                    tolerance,
+                    trace,
+                    min(limit, len(trace) + steps),
+                )
+            point = climb.climb(objective, structure, point, inverse, tolerance, trace, limit)
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        return Run(theta, failure=str(error))
+    return Run(
+        point.theta, trace, len(trace) < limit, None if prior else structure.degenerate(point.theta)
+    )
+
+
+def inside(bound: Bound, theta: Floats) -> Floats:
+    """A point near ``theta`` that is off every boundary, and where no slope has run away."""
+    structure = bound.structure
+    theta = structure.theta(structure.values(theta), 1e-3)
+    return np.clip(theta, -10, 10)
+
+
+def distinct_modes(runs: list[Run], most: int) -> list[Run]:
+    """The best run at each of the highest modes."""
+    modes: list[Run] = []
+    for run in sorted((run for run in runs if not run.failure), key=lambda run: -run.value):
+        if not modes or run.value < modes[-1].value - search.SAME_MODE:
+            modes.append(run)
+    return modes[:most]
+
+
+def from_em(
+    bound: Bound, count: int | None, seed: Any, executor: Any, progress: bool | None
+) -> list[Floats]:
+    """EM's highest modes, labelled in order so that priors meet the states that they are for."""
+    structure = bound.structure
+    count = search.default_starts(structure) if count is None else whole_number("starts", count, 1)
+    points = search.starting_points(structure, count, seed)
+    modes = distinct_modes(search.run_starts(bound, points, executor, progress), _MODES)
+    labeller = Labeller(structure, bound)
+    return [labeller.canonical(run.theta) for run in modes] or points[:_MODES]
+
+
+def fit_map(
+    model: LatentMarkov,
+    panel: Panel,
+    flat: bool = False,
+    start: Any = None,
+    seed: int | None = None,
+    *,
+    starts: int | None = None,
+    max_iterations: int = search.MAX_ITERATIONS,
+    progress: bool | None = None,
+) -> Fit:
+    """The posterior mode, found by a quasi-Newton climb on the PyMC model of `build`.
+
+    Like ``pm.find_MAP``, it maximises the density of the parameters on their own scale.
+
+    Parameters
+    ----------
+    model, panel
+        What to fit, and to what.
+    flat
+        Drop the priors, which makes this maximum likelihood by another road.
+    start
+        By default the climb starts near each of the best modes that EM finds. A result's
+        ``params`` starts it there, and ``"random"`` at random points, using nothing from EM.
+    seed
+        Fixes the random starts.
+    starts
+        How many random starts: of EM, or with ``start="random"`` of the climb itself.
+    max_iterations, progress
+        As in `fit_ml`.
+    """
+    if not isinstance(flat, bool | np.bool_):
+        raise ModelError(f"flat must be True or False, not {flat!r}")
+    if isinstance(start, str) and start != "random":
+        raise ModelError(f'start must be "random" or a result\'s params, not {start!r}')
+    whole_number("max_iterations", max_iterations, 1)
+    with estimating(progress):
+        bound = bind(model, panel)
+        structure = bound.structure
+        if isinstance(start, str):
+            count = (
+                search.default_starts(structure)
+                if starts is None
+                else whole_number("starts", starts, 1)
+            )
+            points = search.starting_points(structure, count + 1, seed)[1:]
+        elif start is None:
+            points = [
+                inside(bound, theta) for theta in from_em(bound, starts, seed, None, progress)
+            ]
+        else:
+            points = [structure.read(start, 1e-6)]
+        objective = pymc_objective(bound, flat) if structure.size else bound.likelihood
+        run = partial(maximise, objective, bound, max_iterations=max_iterations, prior=not flat)
+        with progress_bar(len(points), "MAP starts", progress) as bar:
+            runs = []
+            for theta in points:
+                runs.append(run(theta))
+                bar.update()
+        return search.as_fit(bound, panel, runs, "map", penalised=not flat)
