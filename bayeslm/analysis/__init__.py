@@ -1,0 +1,1 @@
+"""Work with several fits: comparison, tests, selection, simulation and the bootstrap."""

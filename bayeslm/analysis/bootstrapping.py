@@ -1,0 +1,238 @@
+"""The bootstrap: of the estimates, and of the likelihood ratio."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm import display
+from bayeslm.analysis.hypotheses import HypothesisTest, likelihood_ratio
+from bayeslm.arrays import Floats
+from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.ml import search
+from bayeslm.ml.em import Run
+from bayeslm.model.bound import Bound, read_other
+from bayeslm.model.labels import Labeller
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import one_blas_thread, progress_bar, run_tasks, seeds, whole_number
+from bayeslm.results.fit import Fit
+from bayeslm.results.generation import Replicator
+from bayeslm.results.predictive import limits
+from bayeslm.results.uncertainty import check_level
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Bootstrap:
+    """The result of `bootstrap`.
+
+    Attributes
+    ----------
+    fit : Fit
+    kind : str
+    n_failed : int
+        The replicates whose fit failed or did not converge, which are left out.
+    """
+
+    def __init__(self, fit: Fit, kind: str, values: Floats, n_failed: int) -> None:
+        self.fit, self.kind, self.n_failed, self._values = fit, kind, n_failed, values
+
+    @property
+    def replicates(self) -> xr.Dataset:
+        """Each replicate's ``params``, along the axis ``replicate``."""
+        return self.fit._cells.dataset(self._values.copy(), replicate=np.arange(len(self._values)))
+
+    @property
+    def se(self) -> xr.Dataset:
+        """The replicates' standard deviations, shaped like ``params``."""
+        return self.fit._cells.dataset(self._se())
+
+    def _se(self) -> Floats:
+        return np.where(self.fit._cells.fixed, 0.0, self._values.std(axis=0, ddof=1))
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its bootstrap standard error and percentile interval."""
+        lower, upper = limits(self._values, check_level(level))
+        return self.fit._cells.table(
+            estimate=self.fit._values, se=self._se(), lower=lower, upper=upper
+        )
+
+    def _lines(self) -> list[str]:
+        return [f"Bootstrap ({self.kind}), {len(self._values)} replicates"]
+
+    def __repr__(self) -> str:
+        return display.as_text(self._lines(), self.summary())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._lines(), self.summary())
+
+
+class _Source(NamedTuple):
+    """Everything that the replicates need, sent to each worker once."""
+
+    #: The structure and estimate of each model to refit; the first makes the data.
+    models: list[tuple[Structure, Floats]]
+    starts: int
+    replicator: Replicator | None = None
+    bound: Bound | None = None
+    #: For a cluster bootstrap: each subject's unit, weight and cluster.
+    members: tuple[Any, Any, Any] | None = None
+
+
+def _resampled(source: _Source, rng: np.random.Generator) -> Bound:
+    assert source.bound is not None
+    weights = source.bound.unit_weights
+    if source.members is None:
+        drawn = max(round(weights.sum()), 1)
+        return source.bound.reweighted(
+            rng.multinomial(drawn, weights / weights.sum()) * weights.sum() / drawn
+        )
+    unit, weight, cluster = source.members
+    counts = np.bincount(
+        rng.integers(cluster.max() + 1, size=cluster.max() + 1), minlength=cluster.max() + 1
+    )
+    return source.bound.reweighted(np.bincount(unit, weight * counts[cluster], len(weights)))
+
+
+def _replicate(source: _Source, seed: int) -> list[Run]:
+    """The best run of each model on one bootstrap sample."""
+    rng = np.random.default_rng(seed)
+    if source.replicator is None:
+        bounds = [_resampled(source, rng)]
+    else:
+        panel = source.replicator.as_panel(
+            source.replicator.generator.draw(source.models[0][1], rng)
+        )
+        bounds = [Bound(*read_other(structure, panel)) for structure, _ in source.models]
+    best = []
+    for bound, (structure, theta) in zip(bounds, source.models, strict=True):
+        first = np.clip(structure.theta(structure.values(theta), 1e-4), -12, 12)
+        runs = search.run_starts(
+            bound, search.starting_points(structure, source.starts, seed, first)
+        )
+        run = max(runs, key=lambda run: run.value)
+        best.append(Run(run.theta, run.trace[-1:], run.converged, run.failure))
+    return best
+
+
+def _run(
+    source: _Source, fit: Fit, replicates: int, seed: Any, executor: Any, progress: bool | None
+) -> list[list[Run]]:
+    """The replicates in which every fit succeeded."""
+    tasks = seeds(seed, whole_number("replicates", replicates, 2))
+    with one_blas_thread(), progress_bar(len(tasks), "Bootstrap", progress) as bar:
+        done = run_tasks(
+            _replicate, source, tasks, executor, bar.update, fit._bound.cost > search.THREADED_COST
+        )
+    good = [runs for runs in done if all(run.converged and not run.failure for run in runs)]
+    if len(good) < 2:
+        raise ModelError("the model could not be refitted to the bootstrap samples; simplify it")
+    if len(good) < len(done):
+        warn(
+            f"{len(done) - len(good)} of {len(done)} replicates failed or did not converge, and "
+            "are left out"
+        )
+    return good
+
+
+def _replicator(fit: Fit, *others: Fit) -> Replicator:
+    return Replicator(*fit._read(None), keep=[other.model for other in others])
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 200,
+    kind: str = "parametric",
+    seed: int | None = None,
+    executor: Any = None,
+    *,
+    starts: int = 1,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Refit a model to bootstrap samples, with the states labelled as in ``fit``.
+
+    Parameters
+    ----------
+    fit
+        A result of `fit_ml`.
+    replicates
+        The number of samples.
+    kind
+        ``"parametric"`` simulates from the fit, with the panel's covariates and gaps.
+        ``"subject"`` or ``"cluster"`` draws those with replacement.
+    seed, executor, progress
+        As in `fit_ml`. The result does not depend on the executor.
+    starts
+        Starts for each sample: the estimate itself, and then random ones.
+    """
+    if not isinstance(fit, Fit) or fit._penalised:
+        raise ModelError("bootstrap needs a result of fit_ml")
+    source = _Source([(fit._structure, fit._theta)], whole_number("starts", starts, 1))
+    bound, grid = fit._bound, fit._fitted_panel().grid
+    if kind == "parametric":
+        source = source._replace(replicator=_replicator(fit))
+    elif kind == "subject" and bound.clustered:
+        raise ModelError(
+            'the subjects of a cluster are not independent in this model; use kind="cluster"'
+        )
+    elif kind == "cluster" and grid.cluster is None:
+        raise DataError(
+            'the panel has no clusters; give Panel a cluster column, or use kind="subject"'
+        )
+    elif kind == "cluster" and grid.cluster is not None and not bound.clustered:
+        subjects, units = bound.subject_units()
+        cluster = np.unique(grid.cluster[subjects], return_inverse=True)[1]
+        source = source._replace(bound=bound, members=(units, grid.weights[subjects], cluster))
+    elif kind in ("subject", "cluster"):
+        source = source._replace(bound=bound)
+    else:
+        raise ModelError(f'kind must be "parametric", "subject" or "cluster", not {kind!r}')
+    done = _run(source, fit, replicates, seed, executor, progress)
+    thetas = Labeller(fit._structure).align(np.array([runs[0].theta for runs in done]), fit._theta)
+    return Bootstrap(fit, kind, fit._report(thetas), replicates - len(done))
+
+
+def bootstrap_lr_test(
+    restricted: Fit,
+    full: Fit,
+    replicates: int = 199,
+    seed: int | None = None,
+    executor: Any = None,
+    *,
+    starts: int = 6,
+    progress: bool | None = None,
+) -> HypothesisTest:
+    """The likelihood-ratio test with a null distribution simulated from the restricted fit.
+
+    It is valid where `lr_test` is not, above all for k states against k + 1.
+
+    Parameters
+    ----------
+    restricted, full
+        Results of `fit_ml` on the same panel.
+    replicates
+        The number of simulated panels. The smallest p-value is 1 / (replicates + 1).
+    seed, executor, progress
+        As in `fit_ml`.
+    starts
+        Starts for each model on each panel. With too few, the p-value comes out too small.
+    """
+    statistic = likelihood_ratio(restricted, full)
+    if restricted.n_params > full.n_params:
+        raise ModelError("the first model has more parameters; pass the restricted fit first")
+    models = [(fit._structure, fit._theta) for fit in (restricted, full)]
+    source = _Source(models, whole_number("starts", starts, 1), _replicator(restricted, full))
+    done = _run(source, full, replicates, seed, executor, progress)
+    null = np.array([2 * (large.value - small.value) for small, large in done])
+    if (worse := int((null < -0.02).sum())) > 0.05 * len(null):
+        warn(
+            f"the full model fitted worse in {worse} of {len(null)} replicates; raise starts, and "
+            "check that the models are nested"
+        )
+    pvalue = (1 + int((null >= statistic - 1e-6).sum())) / (1 + len(null))
+    return HypothesisTest(
+        statistic, full.n_params - restricted.n_params, pvalue, "bootstrap", np.empty(0), null
+    )

@@ -1,0 +1,234 @@
+"""`simulate`: a panel from a model and its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.data.formula import Terms
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError, ModelError
+from bayeslm.model.description import LatentMarkov, check_model
+from bayeslm.model.reading import Reading, check_panel, on_fitted_times
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import seeds, whole_number
+from bayeslm.parts.family import Family
+from bayeslm.parts.schema import Schema
+from bayeslm.results.encoding import encoding_of
+from bayeslm.results.generation import (
+    Generator,
+    copies,
+    covariates_of,
+    items_of,
+    labelled_responses,
+    merged,
+    whole_copies,
+)
+
+
+def simulate(
+    model: LatentMarkov,
+    params: Any,
+    panel: Panel | None = None,
+    *,
+    n_subjects: int | None = None,
+    n_times: int | None = None,
+    seed: int | None = None,
+) -> Panel:
+    """Draw a panel of responses, with the hidden states in the column ``true_state``.
+
+    Parameters
+    ----------
+    model
+        The model to draw from.
+    params
+        A result's ``params``, or a dictionary with the same names and shapes. Only the free
+        parameters are read: coefficients and intercepts where a part has covariates, abilities
+        and thresholds for an ordinal family, and otherwise the probabilities. Categories that
+        neither ``params`` nor the model labels are numbered from 0.
+    panel
+        The subjects, times, clusters and covariates to draw for. A subject of weight 3 is drawn
+        three times. Every row gets responses, except that those which only supply lags keep
+        their own.
+    n_subjects, n_times
+        The size of a balanced panel, in place of ``panel`` for a model without covariates.
+        ``n_times`` defaults to the occasions of the fit that made ``params``.
+    seed
+        Fixes the draw.
+
+    Returns
+    -------
+    Panel
+        With clusters, it has the column ``true_class`` too.
+
+    Examples
+    --------
+    >>> import bayeslm as blm
+    >>> model = blm.LatentMarkov(2, blm.Rasch("pass"), transition=blm.Transition("upper"))
+    >>> params = {"initial": [0.8, 0.2], "transition": [[0.7, 0.3], [0, 1]],
+    ...           "ability": [0, 3], "difficulty_pass": 1.5}
+    >>> list(blm.simulate(model, params, n_subjects=10, n_times=3, seed=1).frame.columns)
+    ['id', 'time', 'pass', 'true_state']
+    """
+    check_model(model)
+    params = getattr(params, "params", params)
+    if not isinstance(params, Mapping):
+        raise ModelError("params must be a result's params, or a dictionary of arrays like it")
+    known = encoding_of(params)
+    template = _template(model, known, panel, n_subjects, n_times)
+    subjects, weights = whole_copies(template.grid.weights)
+    if not np.allclose(weights, 1):
+        raise DataError(
+            "simulate draws whole subjects, so the panel's weights must be whole numbers"
+        )
+    offsets = template.grid.offsets
+    laid, cells = copies(template, model, subjects, offsets[subjects], offsets[subjects + 1])
+    if np.array_equal(subjects, np.arange(len(template.ids))):
+        laid.ids = template.ids
+    start = np.minimum(laid.grid.offsets[:-1] + model._lag(), laid.grid.offsets[1:])
+    rng = np.random.default_rng(seeds(seed, 1))
+    structure = Structure(model, _schema(model, params, known, laid, start), len(laid.times))
+    drawn = Generator(structure, laid, start, {}).draw(structure.read(params), rng)
+
+    rows = template.grid.row[cells]
+    frame = template.frame.iloc[np.maximum(rows, 0)].reset_index(drop=True)
+    frame = frame.drop(
+        columns=[x for x in [template.weights, "true_state", "true_class"] if x in frame]
+    )
+    frame[template.id] = laid.ids[laid.grid.subject_of(np.arange(len(cells)))]
+    ran = drawn.state >= 0
+    for item in items_of(model):
+        given = template.column(item, cells) if model._lag() and item in frame else None
+        values = drawn.responses[item]
+        frame[item] = (
+            labelled_responses(structure, item, values)
+            if given is None
+            else merged(structure, item, values, given, ran)
+        )
+    for name, values in (("true_state", drawn.state), ("true_class", drawn.klass))[
+        : 1 + bool(model.clusters)
+    ]:
+        frame[name] = values + 1 if ran[drawn.present].all() else np.where(ran, values + 1, np.nan)
+    frame = frame[drawn.present & (rows >= 0)].reset_index(drop=True)
+    return Panel(
+        frame,
+        template.id,
+        template.time,
+        None,
+        template.cluster,
+        align=template.align,
+        fill=template.fill,
+    )
+
+
+def _template(
+    model: LatentMarkov,
+    known: Schema | None,
+    panel: Panel | None,
+    n_subjects: int | None,
+    n_times: int | None,
+) -> Panel:
+    if panel is not None:
+        if n_subjects is not None or n_times is not None:
+            raise ModelError("give either panel, or n_subjects and n_times")
+        parts = [model.transition, *model.measurement]
+        timeless = not any(getattr(x, "by_time", False) or getattr(x, "breaks", ()) for x in parts)
+        return on_fitted_times(panel, known.times, timeless) if known else check_panel(panel)
+    if set(covariates_of(model)) - {"time"}:
+        raise ModelError(
+            f"the model needs {', '.join(covariates_of(model))}; give a panel that has them"
+        )
+    if n_subjects is None or (n_times is None and known is None):
+        raise ModelError("give n_subjects and n_times, or a panel to draw for")
+    if n_times is not None:
+        whole_number("n_times", n_times, 1)
+    if known is not None and (n_times is None or n_times <= len(known.times)):
+        times = known.times[:n_times]
+    else:
+        times = pd.RangeIndex(1, (n_times or 0) + 1)
+    ids = np.arange(1, whole_number("n_subjects", n_subjects, 1) + 1)
+    when = times if times.dtype.kind in "iufM" else pd.Categorical(times, times, ordered=True)
+    return Panel(
+        pd.DataFrame(
+            {
+                "id": ids.repeat(len(times)),
+                "time": when.take(np.tile(np.arange(len(times)), len(ids))),
+            }
+        ),
+        "id",
+        "time",
+    )
+
+
+def _levels(family: Family, item: str, params: Any) -> pd.Index:
+    labels = getattr(params, "indexes", {}).get(f"{item}_level")
+    if labels is None and family._declared(item) is not None:
+        labels = pd.Index(family._declared(item))
+    if labels is not None:
+        return labels
+    if family.about_missing or f"difficulty_{item}" in params:
+        return pd.RangeIndex(2)
+    cuts = type(family).__name__ == "Marginal"
+    for name, more in (
+        (f"threshold_{item}", 1),
+        (f"response_{item}_intercept", cuts),
+        (f"response_{item}", 0),
+    ):
+        if name in params and np.ndim(params[name]):
+            return pd.RangeIndex(np.shape(params[name])[-1] + more)
+    raise ModelError(f"params does not show the categories of {item!r}; give its family levels")
+
+
+def _schema(
+    model: LatentMarkov, params: Any, known: Schema | None, panel: Panel, start: Any
+) -> Schema:
+    """Labels from ``params`` and the model; scales from the fit behind ``params`` or the panel."""
+    levels = {
+        name: _levels(family, name, params)
+        for family in model.measurement
+        if family.categorical
+        for name in family._responses()
+    }
+    names = [name for family in model.measurement for name in family._responses()]
+    margins = {
+        x: [1 / len(levels[x])] * len(levels[x]) if x in levels else [1.0, 1.0, 0.0, 1.0]
+        for x in names
+    }
+    times = (
+        known.times
+        if known and known.times[: len(panel.times)].equals(panel.times)
+        else panel.times
+    )
+    # Nobody can be seen to leave after the last occasion.
+    asked = {x: list(range(model._lag(), len(times) - (x == "dropout"))) for x in names}
+    if known and times is known.times:
+        asked |= known.asked
+    # Lagged responses are yet to be drawn, so stand-ins tell the formula what they are like.
+    stand_ins = {
+        item: np.random.default_rng(0).choice(
+            np.asarray(levels.get(item, np.arange(5.0))), len(panel.frame)
+        )
+        for item in set(items_of(model)) & set(covariates_of(model))
+    }
+    stand_in = (
+        Panel(panel.frame.assign(**stand_ins), panel.id, panel.time, align=panel.align)
+        if stand_ins
+        else panel
+    )
+    reading = Reading(
+        model,
+        stand_in,
+        {x: np.zeros(len(panel.frame)) for x in names},
+        start,
+        panel.grid.offsets[1:],
+    )
+    terms = {}
+    for key, text in model._formulas().items():
+        same = known.terms.get(key) if known else None
+        terms[key] = (
+            same if same and same.text == text else Terms.learn(text, stand_in, reading.cells(key))
+        )
+    return Schema(times, model._lag(), levels, margins, asked, terms)
