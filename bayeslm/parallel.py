@@ -65,11 +65,6 @@ def _as_worker(*cancelled: threading.Event) -> Iterator[None]:
         vars(_worker).update(before)
 
 
-def become_worker() -> None:
-    """Mark a thread that another library started as one of several."""
-    _worker.busy = True
-
-
 def is_worker() -> bool:
     return bool(getattr(_worker, "busy", False))
 

@@ -19,7 +19,7 @@ from bayeslm.model.description import LatentMarkov
 from bayeslm.model.report import over_nodes
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Values, Variable
-from bayeslm.parts.parameters import Ordered, Parameter, Positive, Real, Simplex
+from bayeslm.parts.parameters import Gap, Ordered, Parameter, Positive, Real, Simplex
 
 #: PyMC slows down with hundreds of variables, so more than this many of one kind are stacked.
 _MOST_ALIKE = 24
@@ -76,6 +76,8 @@ def _random_variable(source: Source) -> Any:
     }
     if isinstance(first, Ordered):
         arguments["transform"] = pm.distributions.transforms.ordered
+    elif isinstance(first, Gap):
+        arguments["default_transform"] = pm.distributions.transforms.log_exp_m1
     start = gather([p.start for p, _ in source.vectors])
     return getattr(pm, first.prior.distribution)(
         source.name, **arguments, dims=source.dims, shape=source.shape, initval=start

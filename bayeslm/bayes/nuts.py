@@ -26,7 +26,6 @@ from bayeslm.model.description import LatentMarkov
 from bayeslm.model.information import curvature
 from bayeslm.model.labels import Labeller
 from bayeslm.parallel import (
-    become_worker,
     check_cancelled,
     is_worker,
     progress_bar,
@@ -61,13 +60,11 @@ class _Job(NamedTuple):
     tick: Callable[[], Any] | None
 
 
-def _density(job: _Job, alone: bool) -> Callable[[Floats], tuple[float, Floats]]:
-    if not alone:
-        become_worker()
+def _density(job: _Job, spread: bool) -> Callable[[Floats], tuple[float, Floats]]:
     mode, root, posterior = job.mode, job.root, job.bound.posterior
 
     def density(z: Floats) -> tuple[float, Floats]:
-        _, value, gradient, _ = posterior(mode + root.dot(z))
+        _, value, gradient, _ = posterior(mode + root.dot(z), True, spread)
         return value, gradient.dot(root)
 
     return density
@@ -91,7 +88,7 @@ def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
     nutpie = stack.nutpie()
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    size, alone, first = len(job.mode), not is_worker(), _start(job, seed)
+    size, spread, first = len(job.mode), not is_worker(), _start(job, seed)
 
     def expand(z: Floats) -> dict[str, Floats]:
         if job.tick:
@@ -99,7 +96,7 @@ def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
         return {"z": np.array(z)}
 
     compiled = from_pyfunc(
-        size, lambda: _density(job, alone), lambda *_: expand, [np.dtype(float)], [(size,)], ["z"],
+        size, lambda: _density(job, spread), lambda *_: expand, [np.dtype(float)], [(size,)], ["z"],
         make_initial_point_fn=lambda _: first,
     )  # fmt: skip
     running = nutpie.sample(

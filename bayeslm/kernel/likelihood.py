@@ -139,6 +139,7 @@ def evaluate(
     The tape's other outputs are the coefficients. ``gradient``, unless empty, receives the
     derivatives for ``x`` and then, for each watched probability, its expected count. Pass a
     ``scratch`` of the chunk's size to read the intermediate results afterwards, or an empty one.
+    Where the gradient is not finite, neither is the value.
     """
     lanes = np.int64(WIDTH)
     n_coefficients, size = code[tape.N_OUTPUTS] - 1, code[tape.N_SLOTS] * lanes
@@ -169,6 +170,8 @@ def evaluate(
         tape.backward(code, values, adjoint, lanes)
         for i in range(len(x)):
             gradient[i] = adjoint[i * lanes]
+            if not math.isfinite(gradient[i]):
+                gradient[i], value = 0.0, value if value == -math.inf else math.nan
         for i in range(len(gradient) - len(x)):
             slot = code[outputs + n_coefficients + 1 + i] * lanes
             gradient[len(x) + i] = adjoint[slot] * values[slot]

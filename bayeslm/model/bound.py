@@ -49,17 +49,19 @@ class Bound:
         #: A measure of the work in one evaluation; about 2,000 units take a microsecond.
         self.cost = sum(block.chunk.size for block in self.blocks)
 
-    def _sum(self, theta: Floats, tape: Tape, prior: float, size: int) -> tuple[float, Floats]:
-        def one(index: int) -> tuple[float, Floats]:
-            gradient = np.empty(size)
-            chunk = self.blocks[index].chunk
-            return chunk.evaluate(theta, tape, 0.0 if index else prior, gradient), gradient
-
+    def _sum(self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True) -> tuple[float, Floats]:
         if len(self.blocks) == 1:
-            return one(0)
+            gradient = np.empty(size)
+            return self.blocks[0].chunk.evaluate(theta, tape, prior, gradient), gradient
+        gradients = np.empty((len(self.blocks), size))
+
+        def one(index: int) -> float:
+            chunk = self.blocks[index].chunk
+            return chunk.evaluate(theta, tape, 0.0 if index else prior, gradients[index])
+
         # Blocks do not depend on the number of cores, and are added in order: nor does the sum.
-        values, gradients = zip(*share_out(one, len(self.blocks)), strict=True)
-        return sum(values), np.sum(gradients, axis=0)
+        values = share_out(one, len(self.blocks)) if spread else map(one, range(len(self.blocks)))
+        return sum(values), gradients.sum(axis=0)
 
     def loglik(self, theta: Floats) -> float:
         return self._sum(theta, self.structure.likelihood_tape, 0.0, 0)[0]
@@ -70,10 +72,13 @@ class Bound:
         value, gradient = self._sum(theta, self.structure.likelihood_tape, 0.0, n + self.n_watched)
         return Point(theta, value, gradient[:n], gradient[n:])
 
-    def posterior(self, theta: Floats, jacobian: bool = True) -> Point:
-        """The log posterior density of theta or, without the ``jacobian``, of the values."""
-        value, gradient = self._sum(theta, self.structure.prior_tapes[jacobian], 1.0, len(theta))
-        return Point(theta, value, gradient, _NO_GRADIENT)
+    def posterior(self, theta: Floats, jacobian: bool = True, spread: bool = True) -> Point:
+        """The log posterior density of theta or, without the ``jacobian``, of the values.
+
+        With ``spread``, blocks may run on several cores.
+        """
+        tape = self.structure.prior_tapes[jacobian]
+        return Point(theta, *self._sum(theta, tape, 1.0, len(theta), spread), _NO_GRADIENT)
 
     def unit_loglik(self, theta: Floats) -> Floats:
         """The log-likelihood of one copy of each distinct unit, block after block."""

@@ -13,7 +13,7 @@ from bayeslm.kernel.trace import largest, zeros
 from bayeslm.parts.base import Context, Given, Part, Values, Variable
 from bayeslm.parts.baselines import by_class, check_read
 from bayeslm.parts.conditional import Conditional, Layout
-from bayeslm.parts.parameters import Positive, Real, Relabelling, Simplex, one_pseudo_observation
+from bayeslm.parts.parameters import Gap, Real, Relabelling, Simplex, one_pseudo_observation
 from bayeslm.parts.priors import Prior
 
 
@@ -99,7 +99,7 @@ class Coefficients(Part):
             dims = (*self.lead, self.context.numbered(f"{self.name}_inequality", n))
             slack = np.maximum(start[..., :n], 0.2 * unit[:n])
             prior = Prior("Gamma", alpha=1.5, beta=0.5 / unit[:n])
-            self.parameters.append(Positive(f"{self.name}_slack", dims, slack, prior, spread=0.5))
+            self.parameters.append(Gap(f"{self.name}_slack", dims, slack, prior, spread=0.5))
         if n < len(unit):
             name = f"{self.name}_free" if n else self.name
             dims = (*self.lead, self.context.numbered(f"{name}_column", len(unit) - n))

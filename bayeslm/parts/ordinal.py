@@ -16,7 +16,7 @@ from bayeslm.parts.base import Context, Given, Part, Values, Variable
 from bayeslm.parts.categorical import _Designable
 from bayeslm.parts.conditional import Conditional, Layout
 from bayeslm.parts.family import Family, item_layout, starting_responses
-from bayeslm.parts.parameters import Ordered, Positive, Real, Relabelling
+from bayeslm.parts.parameters import Gap, Ordered, Real, Relabelling
 from bayeslm.parts.priors import Prior
 
 
@@ -30,7 +30,7 @@ class Ability(Part):
         if self.rising:
             dims = (context.axis("state_above", range(2, context.states + 1)),)
             prior = Prior("Gamma", alpha=2, beta=0.5 / scale)
-            self.parameters = [Positive("ability_gap", dims, np.diff(tilt), prior, spread=0.5)]
+            self.parameters = [Gap("ability_gap", dims, np.diff(tilt), prior, spread=0.5)]
         else:
             prior, free = Prior("Normal", sigma=4 * scale), np.arange(context.states) > 0
             start = tilt - tilt[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.errors import ModelError
-from bayeslm.kernel.trace import exp, largest, log, zeros
+from bayeslm.kernel.trace import exp, largest, log, maximum, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parts import priors
 from bayeslm.parts.priors import Prior
@@ -232,6 +232,26 @@ class Positive(Parameter):
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
         return np.eye(self.size), np.exp(theta)
+
+
+@dataclass
+class Gap(Positive):
+    """Positive differences, as log(1 + exp(theta)).
+
+    Large gaps are then linear in theta. With exp they would bend the ridges along which abilities
+    and thresholds move together, and NUTS would diverge there.
+    """
+
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+        top = maximum(theta, 0.0)
+        value = top + log(exp(-top) + exp(theta - top))
+        return value, (theta - value).sum()
+
+    def _to_theta(self, value: Floats, at: Ints) -> Floats:
+        return value + np.log(-np.expm1(-value))
+
+    def directions(self, theta: Floats) -> tuple[Floats, Floats]:
+        return np.eye(self.size), np.logaddexp(0, theta)
 
 
 @dataclass
