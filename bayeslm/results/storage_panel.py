@@ -1,0 +1,83 @@
+"""A panel as JSON and arrays of numbers, with its labels and types exact."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array
+from bayeslm.data import labels
+from bayeslm.data.formula import check_formula
+from bayeslm.data.frames import find_column
+from bayeslm.data.panel import Panel
+from bayeslm.errors import FitWarning
+from bayeslm.model.description import LatentMarkov
+
+_ROLES = ("id", "time", "weights", "cluster", "align", "fill")
+
+
+def _used_columns(model: LatentMarkov, panel: Panel) -> list[Any]:
+    names = [item for family in model.measurement for item in family.items]
+    names += [name for text in model._formulas().values() for name in check_formula(text).columns]
+    used = {find_column(panel.frame.columns, name) for name in names}
+    used |= {panel.id, panel.time, panel.weights, panel.cluster} - {None}
+    return [column for column in panel.frame.columns if column in used]
+
+
+def _pack_column(values: pd.Series) -> tuple[dict[str, Any], Array]:
+    """Plain numbers as they are, and anything else as positions in a list of labels."""
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return {"dtype": dtype.name}, values.to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, found = values.cat.codes.to_numpy(), dtype.categories
+        kind = {"dtype": str(found.dtype), "ordered": bool(dtype.ordered)}
+    else:
+        codes, found = pd.factorize(values)
+        kind = {"dtype": str(dtype)}
+    return {**kind, "labels": labels.to_json(found)}, codes.astype(np.int32)
+
+
+def _unpack_column(about: Mapping[str, Any], values: Array) -> pd.Series:
+    if "labels" not in about:
+        if np.dtype(about["dtype"]).kind not in "biuf":
+            raise ValueError(f"a column of {about['dtype']} has no labels")
+        return pd.Series(values.astype(about["dtype"]))
+    found = labels.from_json(about["labels"])
+    try:
+        dtype = pd.api.types.pandas_dtype(about["dtype"])
+    except (TypeError, ImportError, NotImplementedError):
+        # The type needs a library that is not installed here, and the labels are enough.
+        dtype = found.dtype
+    found = found.astype(dtype)
+    if "ordered" in about:
+        return pd.Series(pd.Categorical.from_codes(values, found, ordered=about["ordered"]))
+    taken = pd.Series(found, dtype=found.dtype).array.take(values, allow_fill=True)
+    return pd.Series(taken, dtype=found.dtype)
+
+
+def pack(model: LatentMarkov, panel: Panel) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The columns that the model uses, and no others."""
+    columns, arrays = [], {}
+    for at, name in enumerate(_used_columns(model, panel)):
+        about, arrays[f"column{at}"] = _pack_column(panel.frame[name])
+        columns.append({"name": name, **about})
+    return {"columns": columns, **{role: getattr(panel, role) for role in _ROLES}}, arrays
+
+
+def unpack(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Panel:
+    """The inverse of `pack`."""
+    frame = pd.DataFrame(
+        {
+            about["name"]: _unpack_column(about, arrays[f"column{at}"])
+            for at, about in enumerate(header["columns"])
+        }
+    )
+    with warnings.catch_warnings():
+        # These were given when the panel was first made.
+        warnings.simplefilter("ignore", FitWarning)
+        return Panel(frame, **{role: header[role] for role in _ROLES})
