@@ -1,0 +1,202 @@
+"""Several fits in one plot: candidates' criteria, and estimators side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayeslm.errors import ModelError, suggest
+from bayeslm.plots import canvas, reading, series
+from bayeslm.plots.reading import Labels
+from bayeslm.results.base import Result
+
+if TYPE_CHECKING:
+    from bayeslm.analysis.selection import Selection
+
+_CRITERIA = ("bic", "aic", "sabic")
+_METHODS = {"ml": "ML", "map": "MAP", "posterior": "Posterior"}
+_STATE_AXES = ("state", "from_state", "to_state", "previous_state", "state_above")
+#: By default, no further table is added to a plot that it would take above this many rows.
+_MOST_ROWS = 40
+
+
+def selection(
+    selection: Selection, *, criteria: str | Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Information criteria against the number of states, with a ring around each one's lowest.
+
+    Parameters
+    ----------
+    selection
+        The result of `select`.
+    criteria
+        Some of ``"bic"``, ``"aic"`` and ``"sabic"``. By default all three; or, where numbers of
+        classes were tried too, the selection's own criterion, with a line for each number.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not hasattr(selection, "criterion"):
+        raise ModelError(f"this plot takes the result of select, not {type(selection).__name__}")
+    table = selection.table.sort_values("states")
+    by_class = "classes" in table
+    criteria = criteria or ([selection.criterion] if by_class else _CRITERIA)
+    given = [criteria] if isinstance(criteria, str) else criteria
+    chosen = [reading.choose("criteria", name, _CRITERIA) for name in given]
+    groups = list(table.groupby("classes")) if by_class else [(None, table)]
+    lines = {
+        name.upper() + (f", {_count(m, 'class', 'es')}" if m else ""): (rows["states"], rows[name])
+        for name in chosen
+        for m, rows in groups
+    }
+    ax = canvas.axes(ax, 5.0, 3.6, [*lines, "lowest"])
+    handles = [
+        ax.plot(*xy, color=style.color, marker=style.marker, ms=5, ls=style.line, label=label)[0]
+        for (label, xy), style in zip(lines.items(), canvas.styles(len(lines)), strict=True)
+    ]
+    lowest = [(table["states"][table[name].idxmin()], table[name].min()) for name in chosen]
+    ring: dict[str, Any] = {"ms": 12, "mfc": "none", "mec": canvas.INK, "label": "lowest"}
+    handles += ax.plot(*zip(*lowest, strict=True), "o", **ring)
+    ax.set_xticks(table["states"].unique())
+    ax.set(xlabel="Number of states", ylabel="Criterion (lower is better)")
+    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
+    ax.margins(0.07)
+    ax.grid(axis="y", color=canvas.FAINT)
+    canvas.legend(ax, handles, [*lines, "lowest"])
+    best = table.loc[table[selection.criterion].idxmin()]
+    choice = _count(best["states"], "state", "s")
+    if by_class:
+        choice += f" and {_count(best['classes'], 'class', 'es')}"
+    canvas.title(ax, "Model selection", [f"{selection.criterion.upper()} chooses {choice}"])
+    return ax
+
+
+def _count(number: Any, noun: str, ending: str) -> str:
+    return f"{int(number)} {noun}{ending * int(number != 1)}"
+
+
+def estimates(
+    *results: Result,
+    parameters: str | Sequence[str] | None = None,
+    labels: Sequence[str] | None = None,
+    state_labels: Labels = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The estimates and intervals of one or more results, a row for each parameter.
+
+    Parameters
+    ----------
+    *results
+        Results of `fit_ml`, `fit_map` or `sample`. A posterior is shown by its means.
+    parameters
+        Names in ``params``, such as ``"transition_coef"``, or rows of ``summary()``, such as
+        ``"transition[1, 2]"``. By default the initial, transition and response probabilities, as
+        far as they fit in 40 rows. Numbers that every model fixes are left out.
+    labels
+        The results' names in the legend; their methods by default.
+    state_labels
+        The states' names: a list, or a dictionary by state number.
+    level
+        The intervals' coverage.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not results:
+        raise ModelError("estimates needs at least one result")
+    for result in results:
+        reading.check_result(result)
+    names = _result_names(results, labels)
+    tables = [result.summary(level).rename(columns={"mean": "estimate"}) for result in results]
+    free = pd.concat([t[t["lower"] != t["upper"]] for t in tables]).index.unique()
+    rows, notes = _rows(results, free, parameters)
+    drawn = [
+        series.Series.of(name, style, table.reindex(rows))
+        for name, style, table in zip(names, canvas.styles(len(names)), tables, strict=True)
+    ]
+    renamed = _with_states(results, state_labels) if state_labels is not None else {}
+    ax = series.points(ax, [renamed.get(row, row) for row in rows], drawn, "Estimate", rows=True)
+    if ax.dataLim.x0 < 0 < ax.dataLim.x1:
+        ax.axvline(0, color=canvas.GREY, lw=0.8, zorder=1)
+    series.legend(ax, drawn, lines=False)
+    canvas.title(ax, "Estimates", [*notes, f"{canvas.percent(level)} intervals"])
+    return ax
+
+
+def _result_names(results: Sequence[Result], labels: Sequence[str] | None) -> list[str]:
+    if labels is not None:
+        if isinstance(labels, str) or len(labels) != len(results):
+            raise ModelError(f"labels must be a list of {len(results)} names, not {labels!r}")
+        return [canvas.spelled(label) for label in labels]
+    names = [_METHODS[result.method] for result in results]
+    return [
+        name if names.count(name) == 1 else f"{name} {names[: at + 1].count(name)}"
+        for at, name in enumerate(names)
+    ]
+
+
+def _rows(
+    results: Sequence[Result], free: pd.Index, parameters: str | Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    """The labels of the rows to draw, and a note if the default leaves probabilities out."""
+
+    def matching(name: str) -> list[str]:
+        return list(free[(free == name) | free.str.startswith(f"{name}[")])
+
+    rows: list[str] = []
+    if parameters is not None:
+        for name in [parameters] if isinstance(parameters, str) else parameters:
+            if not matching(name):
+                known = list(dict.fromkeys(label.partition("[")[0] for label in free))
+                hint = suggest(name, known) or f" Choose from {', '.join(known)}."
+                raise ModelError(f"no result estimates {name!r}.{hint}")
+            rows += matching(name)
+        if not rows:
+            raise ModelError("parameters is empty; give some names, or leave it out")
+        return list(dict.fromkeys(rows)), []
+    items = [
+        item
+        for result in results
+        for family in result.model.measurement
+        if family.categorical
+        for item in family._responses()
+    ]
+    tables = ["initial", "transition", *(f"response_{item}" for item in dict.fromkeys(items))]
+    found = [matching(name) for name in tables if matching(name)] or [list(free)]
+    for block in found:
+        if len(rows) + len(block) <= _MOST_ROWS:
+            rows += block
+    rows, total = rows or found[0][:_MOST_ROWS], sum(map(len, found))
+    return rows, [f"{len(rows)} of {total} probabilities"] * (len(rows) < total)
+
+
+def _with_states(results: Sequence[Result], state_labels: Labels) -> dict[str, str]:
+    """Each row's label, with the states' names in place of their numbers."""
+    renamed = {}
+    for result in results:
+        states = dict(enumerate(reading.state_names(result, state_labels), start=1))
+        for name, array in result.params.items():
+            axes = [
+                [
+                    (text, states.get(value, "none") if dim in _STATE_AXES else text)
+                    for value, text in zip(
+                        array.indexes[dim], array.indexes[dim].astype(str), strict=True
+                    )
+                ]
+                for dim in array.dims
+            ]
+            for cell in product(*axes):
+                old, new = (", ".join(pair[side] for pair in cell) for side in (0, 1))
+                renamed[f"{name}[{old}]"] = f"{name}[{new}]"
+    return renamed

@@ -1,0 +1,157 @@
+"""Transition probabilities against a covariate."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayeslm.errors import ModelError
+from bayeslm.plots import canvas, reading, series
+from bayeslm.plots.reading import Labels
+from bayeslm.results import implied
+from bayeslm.results.base import Result
+
+_GRID = 41
+
+
+def covariate_effects(
+    result: Result,
+    covariate: str,
+    *,
+    values: Iterable[Any] | None = None,
+    at: Mapping[str, Any] | None = None,
+    from_state: int | None = None,
+    to_state: int | None = None,
+    period: Any = None,
+    cluster_class: int | None = None,
+    previous_state: int | None = None,
+    state_labels: Labels = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Transition probabilities as curves over a numeric covariate, or points over a factor.
+
+    By default it shows every possible move between up to three states, and with more states the
+    probabilities of staying.
+
+    Parameters
+    ----------
+    result
+        A `Fit` or a `Posterior` of a model whose `Transition` has a formula.
+    covariate
+        A column in that formula, or a lag as it is written there: ``"lag(y)"``.
+    values
+        Where to evaluate it. By default a factor's levels, or the middle 98% of a number's values.
+    at
+        One value for each of some other covariates. The rest are held at their mean, and factors
+        at their most common level.
+    from_state, to_state
+        Show the probabilities out of this state, or into it, or with both that one move.
+    period, cluster_class, previous_state
+        Which matrix, as in `transition_heatmap`.
+    state_labels
+        The states' names: a list, or a dictionary by state number.
+    level
+        The intervals' coverage.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    names = reading.state_names(result, state_labels)
+    if not result.model.transition.formula or len(names) == 1:
+        raise ModelError(
+            "this model's transitions have no covariates; fit two or more states with "
+            "Transition(formula=...)"
+        )
+    inputs = implied._inputs(result._structure.schema.terms["transition"])
+    covariate, held = reading.choose("covariate", covariate, inputs), dict(at or {})
+    if covariate in held or any(np.ndim(value) for value in held.values()):
+        raise ModelError(f"at takes one value for each covariate other than {covariate!r}")
+    column, factor = inputs[covariate]
+    grid = _observed(result, covariate, column, factor) if values is None else list(values)
+    if not grid:
+        raise ModelError("values is empty; give some, or leave it out")
+    factor = factor or len(grid) <= 2 or pd.Series(grid).dtype.kind not in "iuf"
+    grid = grid if factor else sorted(grid)
+
+    table = result.probabilities_at({covariate: grid, **held}, level=level)
+    table, notes = reading.one_matrix(result, table, names, period, cluster_class, previous_state)
+    drawn, heading = _moves(table, names, from_state, to_state)
+    if factor:
+        labels = [canvas.spelled(value) for value in grid]
+        ax = series.points(ax, labels, drawn, "Probability", category_name=covariate)
+    else:
+        ax = canvas.axes(ax, 5.0, 3.8, [heading, *series.keys(drawn)])
+        series.curves(ax, np.array(grid, dtype=float), drawn)
+        ax.set(xlabel=canvas.plain(covariate, 50), ylabel="Probability")
+    series.legend(ax, drawn, heading, lines=not factor)
+    notes += [f"{name} = {canvas.spelled(value)}" for name, value in held.items()]
+    if len(inputs) > len(held) + 1:
+        notes.append("other covariates at typical values")
+    notes.append(reading.interval_note(result, level))
+    canvas.title(ax, f"Transitions by {covariate}", notes)
+    return ax
+
+
+def _observed(result: Result, covariate: str, name: str, factor: bool) -> list[Any]:
+    """Values that span those at which the panel's moves were made."""
+    panel = reading.panel_of(result)
+    lag = re.fullmatch(r"lag\(.*?(?:,\s*(\d+))?\)", covariate) if covariate != name else None
+    cells = np.flatnonzero(panel.grid.occasion > result.model._lag())
+    column = panel.column(name, cells, lag=int(lag[1] or 1) if lag else 0)
+    known = column.notna().to_numpy()
+    distinct = column[known].drop_duplicates().sort_values()
+    if factor or distinct.dtype.kind not in "iuf" or len(distinct) <= 2:
+        return list(distinct)
+    weights = panel.grid.weights[panel.grid.subject_of(cells[known])]
+    numbers = column[known].to_numpy(dtype=float)
+    low, high = np.quantile(numbers, [0.01, 0.99], weights=weights, method="inverted_cdf")
+    return list(
+        np.linspace(*((low, high) if low < high else (numbers.min(), numbers.max())), _GRID)
+    )
+
+
+def _moves(
+    table: pd.DataFrame, names: list[str], from_state: int | None, to_state: int | None
+) -> tuple[list[series.Series], str]:
+    """The chosen moves that the model allows, and the heading of their legend."""
+    states = range(1, len(names) + 1)
+    origins = states if from_state is None else [reading.choose("from_state", from_state, states)]
+    ends = states if to_state is None else [reading.choose("to_state", to_state, states)]
+    rows = {
+        move: found
+        for move, found in table.groupby(["from_state", "to_state"])
+        if move[0] in origins and move[1] in ends and found["estimate"].any()
+    }
+    if from_state is not None:
+        heading, shown = f"From {names[origins[0] - 1]} to", {move: move[1] for move in rows}
+    elif to_state is not None:
+        heading, shown = f"To {names[ends[0] - 1]} from", {move: move[0] for move in rows}
+    elif len(names) <= 3 and (moves := [(u, v) for u, v in rows if u != v]):
+        # An arrow's colour is its origin's, as in the diagram; the rest tells the moves apart.
+        styles = canvas.styles(len(names))
+        return [
+            series.Series.of(
+                f"{names[u - 1]} → {names[v - 1]}",
+                style._replace(color=styles[u - 1].color),
+                rows[u, v],
+            )
+            for (u, v), style in zip(moves, canvas.styles(len(moves)), strict=True)
+        ], ""
+    else:
+        heading, shown = "Staying in", {(u, v): u for u, v in rows if u == v}
+    if not shown:
+        raise ModelError("the model allows no such move; choose another from_state or to_state")
+    styles = canvas.styles(len(names))
+    return [
+        series.Series.of(names[state - 1], styles[state - 1], rows[move])
+        for move, state in shown.items()
+    ], heading

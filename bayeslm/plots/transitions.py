@@ -1,0 +1,217 @@
+"""One transition matrix, as a diagram or a heat map."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, to_rgb
+from matplotlib.patches import FancyArrowPatch, Rectangle
+from matplotlib.path import Path
+
+from bayeslm.arrays import Floats
+from bayeslm.errors import ModelError
+from bayeslm.plots import canvas, reading
+from bayeslm.plots.reading import Labels
+from bayeslm.results.base import Result
+
+_BLUES = LinearSegmentedColormap.from_list("moves", ["#f6f9fc", "#86b3d6", "#2b559b", "#1d1f54"])
+#: Half a box's width, where states are one unit apart.
+_HALF_BOX = 0.43
+#: The height, in inches, that an arc gains with each state that it spans.
+_RISE = 0.48
+
+
+class _Matrix(NamedTuple):
+    names: list[str]
+    #: Each with the axes (from_state, to_state).
+    estimate: Floats
+    lower: Floats
+    upper: Floats
+    notes: list[str]
+
+    def fixed(self, u: int, v: int) -> bool:
+        return bool(self.upper[u, v] == self.lower[u, v] or len(self.names) == 1)
+
+    def text(self, u: int, v: int) -> str:
+        value, lower, upper = self.estimate[u, v], self.lower[u, v], self.upper[u, v]
+        if self.fixed(u, v):
+            return f"{value:.2f}\nfixed"
+        if np.isnan(lower + upper):
+            return f"{value:.2f}\n{'boundary' if min(value, 1 - value) < 0.005 else 'no interval'}"
+        return f"{value:.2f}\n[{lower:.2f}, {upper:.2f}]"
+
+
+def _matrix(result: Result, state_labels: Labels, level: float, *which: Any) -> _Matrix:
+    names = reading.state_names(result, state_labels)
+    if len(names) == 1:
+        raise ModelError("a model with one state has no transitions to draw")
+    table = reading.cells(result, result.summary(level), "transition")
+    table, notes = reading.one_matrix(result, table, names, *which)
+    if result.model.transition.formula:
+        notes.append("averaged over covariates")
+    estimate, lower, upper = (
+        table[name].to_numpy().reshape(len(names), -1) for name in ("estimate", "lower", "upper")
+    )
+    return _Matrix(names, estimate, lower, upper, [*notes, reading.interval_note(result, level)])
+
+
+def transition_heatmap(
+    result: Result,
+    *,
+    period: Any = None,
+    cluster_class: int | None = None,
+    previous_state: int | None = None,
+    state_labels: Labels = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The transition matrix as shaded cells, each with its estimate and interval.
+
+    Parameters
+    ----------
+    result
+        A `Fit` or a `Posterior`.
+    period, cluster_class, previous_state
+        Which matrix, by its label on that axis of ``result.params["transition"]``. The default
+        is the first, and the title says which is shown. Previous state 0 is the first move.
+    state_labels
+        The states' names: a list, or a dictionary by state number.
+    level
+        The intervals' coverage.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state)
+    k, rows = len(matrix.names), [canvas.plain(name, 20) for name in matrix.names]
+    cell = max(1.05, 3.2 / k)
+    columns = [canvas.plain(name, int(cell / canvas.CHARACTER) - 1) for name in matrix.names]
+    longest, lines = canvas.extent(rows)
+    ax = canvas.axes(
+        ax,
+        0.6 + canvas.CHARACTER * longest + cell * k,
+        1.2 + 0.15 * canvas.extent(columns)[1] + max(0.6 * cell, 0.1 + 0.15 * lines) * k,
+    )
+    size = min(canvas.SMALL, 11 * canvas.inches(ax)[0] / k)
+    ax.imshow(matrix.estimate, cmap=_BLUES, vmin=0, vmax=1, aspect="auto")
+    for u, v in np.ndindex(k, k):
+        forbidden = matrix.fixed(u, v) and matrix.estimate[u, v] == 0
+        color = canvas.GREY if forbidden else "white" if matrix.estimate[u, v] > 0.5 else canvas.INK
+        text = "0\nfixed" if forbidden else matrix.text(u, v)
+        ax.text(v, u, text, ha="center", va="center", color=color, fontsize=size)
+    edges = np.arange(k - 1) + 0.5
+    ax.hlines(edges, -0.5, k - 0.5, color="white", lw=2)
+    ax.vlines(edges, -0.5, k - 0.5, color="white", lw=2)
+    ax.set_xticks(range(k), columns)
+    ax.set_yticks(range(k), rows)
+    ax.set(xlabel="To", ylabel="From")
+    ax.tick_params(length=0, labelsize=size)
+    ax.spines[:].set_visible(False)
+    ax.grid(False)
+    canvas.title(ax, "Transition probabilities", matrix.notes)
+    return ax
+
+
+def transition_diagram(
+    result: Result,
+    *,
+    period: Any = None,
+    cluster_class: int | None = None,
+    previous_state: int | None = None,
+    threshold: float = 0.01,
+    state_labels: Labels = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The states in a row, with arrows for the moves up above them and the moves down below.
+
+    Each box holds the probability of staying. An arrow's width grows with its probability.
+
+    Parameters
+    ----------
+    result
+        A `Fit` or a `Posterior`.
+    period, cluster_class, previous_state
+        Which matrix, as in `transition_heatmap`.
+    threshold
+        Moves less probable than this get no arrow; the title says so if there are any.
+    state_labels
+        The states' names: a list, or a dictionary by state number.
+    level
+        The intervals' coverage.
+    ax
+        Where to draw; a new figure by default.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state)
+    if not 0 <= threshold <= 1:
+        raise ModelError(f"threshold must be a probability, not {threshold!r}")
+    k = len(matrix.names)
+    possible = [
+        (u, v)
+        for u, v in np.ndindex(k, k)
+        if u != v and not (matrix.fixed(u, v) and matrix.estimate[u, v] == 0)
+    ]
+    moves = [move for move in possible if matrix.estimate[move] >= threshold]
+    if len(moves) < len(possible):
+        matrix.notes.append(f"moves below {threshold:g} not drawn")
+
+    # Heights are in the inches of a figure made here; in other axes all shrinks together.
+    unit = max(1.55, 4.4 / k)
+    names = [canvas.plain(name, int(8.8 * unit)) for name in matrix.names]
+    half = 0.27 + 0.08 * canvas.extent(names)[1]
+    top, bottom = (
+        half + 0.25 + _RISE * max([0, *(side * (v - u) for u, v in moves)]) for side in (1, -1)
+    )
+    own = ax is None
+    ax = canvas.axes(ax, unit * k + 0.1, top + bottom + 0.7)
+    width, height = canvas.inches(ax)
+    scale = 1.0 if own else min(1.0, width / (1.35 * k), height / (0.85 * (top + bottom)))
+    styles = canvas.styles(k)
+    words: dict[str, Any] = {"ha": "center", "color": canvas.INK, "zorder": 4}
+    for u, (name, style) in enumerate(zip(names, styles, strict=True)):
+        tint = tuple(0.88 + 0.12 * part for part in to_rgb(style.color))
+        corner = u - _HALF_BOX, -half
+        ax.add_patch(Rectangle(corner, 2 * _HALF_BOX, 2 * half, fc=tint, ec=style.color, lw=1.6))
+        ax.text(u, half - 0.07, name, va="top", size=9 * scale, weight="bold", **words)
+        ax.text(u, 0.06 - half, f"stay {matrix.text(u, u)}", va="bottom", size=8 * scale, **words)
+    for u, v in moves:
+        path, apex = _arc(u, v, k, half)
+        thickness = scale * (0.7 + 6 * matrix.estimate[u, v])
+        ax.add_patch(
+            FancyArrowPatch(
+                path=path,
+                arrowstyle="-|>",
+                mutation_scale=10 * scale + thickness,
+                lw=thickness,
+                color=styles[u].color,
+                joinstyle="miter",
+            )
+        )
+        box = {"boxstyle": "round,pad=0.15", "fc": "white", "ec": "none"}
+        ax.text(*apex, matrix.text(u, v), va="center", size=8 * scale, bbox=box, **words)
+    ax.set(xlim=(-0.5, k - 0.5), ylim=(-bottom, top))
+    ax.set_axis_off()
+    canvas.title(ax, "Transition probabilities", matrix.notes)
+    return ax
+
+
+def _arc(u: int, v: int, k: int, half: float) -> tuple[Path, tuple[float, float]]:
+    """The curve of a move and its apex. No two moves share an apex, so labels never collide."""
+    side, span = np.sign(v - u), abs(v - u)
+    # Longer moves leave nearer to the middle of a box, so that one state's arcs nest.
+    inset = side * (0.05 + 0.3 * (k - 1 - span) / max(k - 2, 1))
+    start, end, base = u + inset, v - inset, side * half
+    # A cubic curve rises three quarters of the way to its control points.
+    control = base + side * _RISE * span / 0.75
+    corners = [(start, base), (start, control), (end, control), (end, base)]
+    apex = (u + v) / 2, float(base + side * _RISE * span)
+    return Path(corners, [Path.MOVETO, *[Path.CURVE4] * 3]), apex
