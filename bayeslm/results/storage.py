@@ -48,6 +48,13 @@ def _fingerprint(result: Result) -> float:
     return float(result._bound.loglik(result._thetas(1)[0]))
 
 
+def roles_of(result: Result) -> dict[str, Any]:
+    """The arguments of the fitted `Panel`, which a result without its data still knows."""
+    if result.panel is None:
+        return dict(vars(result)["_roles"])
+    return {role: getattr(result.panel, role) for role in storage_panel.ROLES}
+
+
 def _entropy(result: Result, data: bool) -> float | None:
     """None if it can be had later, or is too slow to get now."""
     if "entropy" not in vars(result) and (
@@ -112,10 +119,11 @@ def save(result: Result, path: str | os.PathLike[str], data: bool, overwrite: bo
         "fingerprint": _fingerprint(result),
         "entropy": _entropy(result, data),
         "warnings": result.warnings,
-        "panel": None,
+        "roles": roles_of(result),
+        "columns": None,
     }
     if data and result.panel is not None:
-        header["panel"], columns = storage_panel.pack(result.model, result.panel)
+        header["columns"], columns = storage_panel.pack(result.model, result.panel)
         arrays |= columns
     storage_file.write(target, header, arrays, groups)
 
@@ -190,10 +198,11 @@ def _unpack(header: Mapping[str, Any], arrays: Arrays, data: bool) -> Fit | Post
     result: Fit | Posterior = unpacker(header, arrays, Structure(model, schema))
     result.warnings = [str(message) for message in header["warnings"]]
     vars(result)["_fingerprint"] = float(header["fingerprint"])
+    vars(result)["_roles"] = {role: header["roles"][role] for role in storage_panel.ROLES}
     if header["entropy"] is not None:
         result.entropy = float(header["entropy"])
-    if data and header["panel"] is not None:
-        result.panel = storage_panel.unpack(header["panel"], arrays)
+    if data and header["columns"] is not None:
+        result.panel = storage_panel.unpack(header["columns"], arrays, roles_of(result))
     return result
 
 

@@ -17,7 +17,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import FitWarning
 from bayeslm.model.description import LatentMarkov
 
-_ROLES = ("id", "time", "weights", "cluster", "align", "fill")
+ROLES = ("id", "time", "weights", "cluster", "align", "fill")
 
 
 def _used_columns(model: LatentMarkov, panel: Panel) -> list[Any]:
@@ -60,24 +60,26 @@ def _unpack_column(about: Mapping[str, Any], values: Array) -> pd.Series:
     return pd.Series(taken, dtype=found.dtype)
 
 
-def pack(model: LatentMarkov, panel: Panel) -> tuple[dict[str, Any], dict[str, Array]]:
+def pack(model: LatentMarkov, panel: Panel) -> tuple[list[dict[str, Any]], dict[str, Array]]:
     """The columns that the model uses, and no others."""
     columns, arrays = [], {}
     for at, name in enumerate(_used_columns(model, panel)):
         about, arrays[f"column{at}"] = _pack_column(panel.frame[name])
         columns.append({"name": name, **about})
-    return {"columns": columns, **{role: getattr(panel, role) for role in _ROLES}}, arrays
+    return columns, arrays
 
 
-def unpack(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Panel:
+def unpack(
+    columns: list[dict[str, Any]], arrays: Mapping[str, Array], roles: Mapping[str, Any]
+) -> Panel:
     """The inverse of `pack`."""
     frame = pd.DataFrame(
         {
             about["name"]: _unpack_column(about, arrays[f"column{at}"])
-            for at, about in enumerate(header["columns"])
+            for at, about in enumerate(columns)
         }
     )
     with warnings.catch_warnings():
         # These were given when the panel was first made.
         warnings.simplefilter("ignore", FitWarning)
-        return Panel(frame, **{role: header[role] for role in _ROLES})
+        return Panel(frame, **roles)
