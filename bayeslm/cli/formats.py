@@ -1,0 +1,118 @@
+"""Results as text, JSON and CSV."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm import display
+from bayeslm.analysis.comparison import compare_estimates
+from bayeslm.arrays import Array
+from bayeslm.data.labels import plain
+from bayeslm.results.base import Result
+from bayeslm.results.fit import Fit
+
+# Spreadsheets in some regions split at semicolons or tabs, so a cell can start there too.
+_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@\uff1d\uff0b\uff0d\uff20])""")
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+def _inert(value: Any) -> Any:
+    if not isinstance(value, str) or _NUMBER.fullmatch(value):
+        return value
+    return _FORMULA.sub(r"\1'", value)
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """The columns, with an apostrophe before any text that a spreadsheet would run."""
+    safe = table.copy()
+    for at, dtype in enumerate(table.dtypes):
+        if dtype.kind in "OU":
+            safe.isetitem(at, table.iloc[:, at].astype(object).map(_inert))
+    header = [_inert(str(name)) for name in table.columns]
+    # With this line ending, a cell that holds either of its characters gets quotes.
+    return str(safe.to_csv(index=False, header=header, lineterminator="\r\n"))
+
+
+def _jsonable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _jsonable(inner) for key, inner in value.items()}
+    if isinstance(value, np.ndarray | pd.Index):
+        return _jsonable(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_jsonable(inner) for inner in value]
+    value = plain(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)
+
+
+def as_json(value: Any) -> str:
+    """Strict JSON, in which a number that is not finite is null."""
+    return json.dumps(_jsonable(value), indent=2, allow_nan=False)
+
+
+def _arrays(result: Result, flat: Array) -> dict[str, Array]:
+    return {name: found.values for name, found in result._cells.variables(flat).items()}
+
+
+def record(result: Result, warnings: list[str]) -> dict[str, Any]:
+    """What ``--json`` says about one result, which has ``warnings`` besides its own."""
+    facts: dict[str, Any] = {"n_params": result.n_params, "n_subjects": result.n_subjects}
+    if isinstance(result, Fit):
+        facts = {"loglik": result.loglik, **facts, "aic": result.aic, "bic": result.bic}
+        facts["converged"] = result.converged
+        facts["diagnostics"] = {"starts": len(result.starts), "reached_best": result.n_best}
+        spread = {"se": _arrays(result, result._errors.se)}
+    else:
+        posterior: Any = result
+        chains, draws, _ = posterior._draws.shape
+        facts["diagnostics"] = {"chains": chains, "draws": draws, **posterior.diagnostics}
+        sd = posterior._draws.std(axis=(0, 1), ddof=min(1, chains * draws - 1))
+        spread = {"sd": _arrays(result, np.where(result._cells.fixed, 0.0, sd))}
+    dims = {name: axes for name, (axes, _) in result._cells.layout.items()}
+    return {
+        **facts,
+        "warnings": list(dict.fromkeys([*warnings, *result.warnings])),
+        "params": _arrays(result, result._values),
+        **spread,
+        "dims": dims,
+        "coords": {dim: result._structure.coords[dim] for axes in dims.values() for dim in axes},
+    }
+
+
+def true_values(result: Result, truth: Mapping[str, Array]) -> pd.Series:
+    """The parameters behind a simulated panel, in the rows of the result's summary."""
+    pieces = [
+        np.ravel(truth[name])
+        if name in truth and np.shape(truth[name]) == shape
+        else np.full(math.prod(shape), np.nan)
+        for name, (_, shape) in result._cells.layout.items()
+    ]
+    return result._cells.table(truth=np.concatenate(pieces))["truth"]
+
+
+def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = None) -> str:
+    """One result's summary, or the estimates of several side by side. No row is left out."""
+    first, *others = results.values()
+    if others:
+        table = pd.concat(
+            {name: compare_estimates(result).iloc[:, 0] for name, result in results.items()}, axis=1
+        )
+        # A probability on its boundary is zero, not some power of ten at which the climb stopped.
+        probabilities = first._cells.labels()[first._cells.probability]
+        table = table.mask((table.abs() < 5e-7) & table.index.isin(probabilities)[:, None], 0.0)
+    else:
+        table = first._shown()
+    if truth is not None:
+        table.insert(0, "truth", true_values(first, truth))
+    shown = table.to_string(float_format=display.number, na_rep="", index_names=False)
+    return "\n\n".join([*("\n".join(result._headline()) for result in results.values()), shown])

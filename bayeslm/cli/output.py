@@ -1,0 +1,108 @@
+"""What ``--out`` writes."""
+
+from __future__ import annotations
+
+import io
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayeslm.analysis.comparison import compare_estimates
+from bayeslm.cli.formats import as_csv
+from bayeslm.errors import DataError, ModelError
+from bayeslm.results.base import Result
+from bayeslm.results.storage_file import replace_file
+
+if TYPE_CHECKING:
+    from bayeslm.analysis.selection import Selection
+
+_PLOTS = ("responses", "transition_heatmap", "transition_diagram", "state_shares", "classes")
+_TABLES = ("estimates", "states", "classes")
+COMPARISON_FILES = ("comparison.csv", "comparison.png")
+SELECTION_FILES = ("selection.csv", "selection.png", "best.nc")
+
+
+def result_files(method: str) -> list[str]:
+    """Every name that `write_result` may use."""
+    return [
+        f"{method}.nc",
+        *(f"{method}_{table}.csv" for table in _TABLES),
+        *(f"{method}_{plot}.png" for plot in _PLOTS),
+    ]
+
+
+def reserve(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Make sure, before the work starts, that these files can and may be written."""
+    for path in (folder / name for name in names):
+        if path.exists() and not path.is_file():
+            raise DataError(f"{path} is not an ordinary file; choose another --out")
+        if os.path.lexists(path) and not overwrite:
+            raise DataError(f"{path} exists; choose another --out, or add --overwrite")
+    if folder.exists() and not folder.is_dir():
+        raise DataError(f"{folder} is not a folder; choose another --out")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            trial.write(b"\0")
+    except OSError as error:
+        raise DataError(f"cannot write in {folder}: {error.strerror}") from None
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    replace_file(path, as_csv(table).encode(errors="backslashreplace"))
+
+
+def _write_plot(path: Path, name: str, *subjects: Any) -> None:
+    import matplotlib
+
+    # A command line may have no display.
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+
+    from bayeslm import plots
+
+    try:
+        figure = getattr(plots, name)(*subjects).figure
+    except ModelError:
+        # This model has no such picture, and that of an earlier model would mislead.
+        path.unlink(missing_ok=True)
+        return
+    image = io.BytesIO()
+    try:
+        figure.savefig(image, format="png", dpi=150, bbox_inches="tight")
+    finally:
+        pyplot.close(figure)
+    replace_file(path, image.getbuffer())
+
+
+def write_result(folder: Path, result: Result) -> None:
+    """The result and its tables."""
+    method = result.method
+    result.save(folder / f"{method}.nc", overwrite=True)
+    write_table(folder / f"{method}_estimates.csv", result.summary().reset_index())
+    write_table(folder / f"{method}_states.csv", result.decode())
+    if result.model.clusters is None:
+        (folder / f"{method}_classes.csv").unlink(missing_ok=True)
+    else:
+        write_table(folder / f"{method}_classes.csv", result.classify())
+
+
+def write_pictures(folder: Path, results: Mapping[str, Result]) -> None:
+    """Each result's plots, and the comparison of several."""
+    if len(results) > 1:
+        table = compare_estimates(*results.values(), intervals=True)
+        write_table(folder / "comparison.csv", table.reset_index())
+        _write_plot(folder / "comparison.png", "estimates", *results.values())
+    for method, result in results.items():
+        for name in _PLOTS:
+            _write_plot(folder / f"{method}_{name}.png", name, result)
+
+
+def write_selection(folder: Path, selection: Selection) -> None:
+    selection.best.save(folder / "best.nc", overwrite=True)
+    write_table(folder / "selection.csv", selection.table)
+    _write_plot(folder / "selection.png", "selection", selection)
