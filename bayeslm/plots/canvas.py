@@ -20,7 +20,7 @@ from bayeslm.errors import ModelError
 INK, GREY, FAINT = "#222222", "#666666", "#e6e6e6"
 # States are ordered, so their colours get steadily lighter: the order survives a grey print.
 _RAMP = LinearSegmentedColormap.from_list(
-    "states", ["#1d1f54", "#2b559b", "#238f94", "#8fb04c", "#f5b83d"]
+    "states", ["#1d1f54", "#2b559b", "#238f94", "#7ba645", "#f0a820"]
 )
 _MARKERS = "os^DvPX<>*"
 _LINES = ("-", "--", "-.", ":", (0, (6, 1.5)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
@@ -105,9 +105,14 @@ def inches(ax: Axes) -> tuple[float, float]:
 
 def title(ax: Axes, heading: str, notes: Iterable[str] = ()) -> None:
     """A heading, and under it what a reader must know to read the plot rightly."""
-    width = max(30, int(inches(ax)[0] / 0.1))
-    note = "; ".join(note for note in notes if note)
-    ax.set_title(plain(f"{heading}\n{note}", width), loc="left", fontsize=10)
+    width = max(30, int(inches(ax)[0] / 0.095))
+    lines = [heading]
+    for note in notes:
+        if len(lines) > 1 and len(lines[-1]) + len(note) + 2 <= width:
+            lines[-1] += f"; {note}"
+        else:
+            lines.append(note)
+    ax.set_title(plain("\n".join(lines), width), loc="left", fontsize=10)
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], heading: str = "") -> None:
@@ -136,7 +141,9 @@ def label_columns(ax: Axes, positions: Any, labels: Iterable[Any]) -> None:
     slanted = needed > 0.5 and needed * len(texts) > room
     needed = 0.15 + 0.2 * extent(texts)[1] if slanted else needed
     step = max(1, math.ceil(needed * len(texts) / room))
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    slant: dict[str, Any] = (
+        {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    )
     ax.set_xticks(np.asarray(positions)[::step], texts[::step], **slant)
 
 

@@ -72,6 +72,9 @@ def responses(
         table, quantity = _standardized(result, table), "Mean, in standard deviations"
     shown = table[table["state"] == 1]
     labels, joined, axis_name = _categories(shown, reading.time_name(result))
+    if categorical and shown["level"].nunique() == 1:
+        subject = chosen[0] if shown["item"].nunique() == 1 else "response"
+        quantity = f"Probability of {subject} = {shown['level'].iloc[0]}"
     drawn = [
         series.Series.of(name, style, table[table["state"] == at + 1])
         for at, (name, style) in enumerate(zip(names, canvas.styles(len(names)), strict=True))
@@ -156,7 +159,7 @@ def _standardized(result: Result, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _categories(shown: pd.DataFrame, time_name: str) -> tuple[list[str], list[str], str]:
-    """Each category's label, which ones lines join, and what all the labels have in common."""
+    """Each category's label, which ones lines join, and the name of their axis."""
     several, timed = shown["item"].nunique() > 1, shown["time"].notna()
     same_level = shown["level"].nunique(dropna=False) == 1
     labels, joined = [], []
@@ -169,11 +172,6 @@ def _categories(shown: pd.DataFrame, time_name: str) -> tuple[list[str], list[st
         else:
             joined.append("" if binary or pd.isna(level) else item)
         labels.append(label)
-    item, level = shown.iloc[0][["item", "level"]]
-    if pd.isna(level):
+    if several or shown["level"].isna().all():
         return labels, joined, ""
-    if several:
-        return labels, joined, f"Response {level}" if same_level else ""
-    if same_level and timed.any():
-        return labels, joined, f"{item}: {level}, by {time_name}"
-    return labels, joined, item
+    return labels, joined, time_name if same_level and timed.any() else shown["item"].iloc[0]

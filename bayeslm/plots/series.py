@@ -92,7 +92,7 @@ def points(
     room = 7.5 if ax is None else 0.85 * canvas.inches(ax)[0]
     rows = rows or lines > 3 or count * column > room
     if rows:
-        texts = [canvas.plain(label, 40) for label in categories]
+        texts = [canvas.plain(label, 50) for label in categories]
         longest, lines = canvas.extent(texts)
         row = max(0.07 + 0.15 * lines, 0.06 + 0.075 * len(series))
         size = 4.8 + canvas.CHARACTER * longest, max(2.6, 1.3 + count * row)

@@ -208,7 +208,7 @@ def _arc(u: int, v: int, k: int, half: float) -> tuple[Path, tuple[float, float]
     """The curve of a move and its apex. No two moves share an apex, so labels never collide."""
     side, span = np.sign(v - u), abs(v - u)
     # Longer moves leave nearer to the middle of a box, so that one state's arcs nest.
-    inset = side * (0.05 + 0.3 * (k - 1 - span) / max(k - 2, 1))
+    inset = side * (0.06 + min(0.12, 0.26 / max(k - 2, 1)) * (k - 1 - span))
     start, end, base = u + inset, v - inset, side * half
     # A cubic curve rises three quarters of the way to its control points.
     control = base + side * _RISE * span / 0.75
