@@ -125,8 +125,8 @@ def paths(
     own = decoded.iloc[:, 3:].to_numpy()[np.arange(len(state)), state.to_numpy() - 1]
     certainty = np.average(own, weights=panel.grid.weights[subject])
     notes = [
-        f"{len(distinct):,} distinct path{'s' * (len(distinct) > 1)}",
-        f"mean probability of the state shown {certainty:.2f}",
+        f"{len(distinct):,} path{'s' * (len(distinct) > 1)}",
+        f"states' mean probability {certainty:.2f}",
     ]
     canvas.title(
         ax, "Most probable paths" if method == "viterbi" else "Most probable states", notes

@@ -89,7 +89,7 @@ def points(
     count, texts = len(categories), [canvas.plain(label, 14) for label in categories]
     longest, lines = canvas.extent(texts)
     column = max(canvas.CHARACTER * (longest + 1.5), 0.08 * len(series))
-    room = 7.5 if ax is None else 0.85 * canvas.inches(ax)[0]
+    room = 0.85 * canvas.inches(ax)[0] if isinstance(ax, Axes) else 7.5
     rows = rows or lines > 3 or count * column > room
     if rows:
         texts = [canvas.plain(label, 50) for label in categories]
