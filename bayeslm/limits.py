@@ -11,6 +11,7 @@ LIMITS = {
     "class paths": 1024,
     "quadrature nodes": 201,
     "parameters": 10_000,
+    "probabilities in one table": 200_000,
     "joint cells of Marginal": 256,
     "logits and log-odds ratios of Marginal": 40,
     "correlated items of Gaussian": 30,

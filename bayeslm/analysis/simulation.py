@@ -99,19 +99,17 @@ def simulate(
         columns=[x for x in [template.weights, "true_state", "true_class"] if x in frame]
     )
     frame[template.id] = laid.ids[laid.grid.subject_of(np.arange(len(cells)))]
-    ran = drawn.state >= 0
+    ran, columns = drawn.state >= 0, {}
     for item in items_of(model):
-        given = template.column(item, cells) if model._lag() and item in frame else None
-        values = drawn.responses[item]
-        frame[item] = (
-            labelled_responses(structure, item, values)
-            if given is None
-            else merged(structure, item, values, given, ran)
-        )
-    for name, values in (("true_state", drawn.state), ("true_class", drawn.klass))[
-        : 1 + bool(model.clusters)
-    ]:
-        frame[name] = values + 1 if ran[drawn.present].all() else np.where(ran, values + 1, np.nan)
+        if model._lag() and item in frame:
+            given = template.column(item, cells)
+            columns[item] = merged(structure, item, drawn.responses[item], given, ran)
+        else:
+            columns[item] = labelled_responses(structure, item, drawn.responses[item])
+    hidden = {"true_state": drawn.state} | ({"true_class": drawn.klass} if model.clusters else {})
+    for name, values in hidden.items():
+        columns[name] = pd.Series(values + 1).where(ran | ~drawn.present)
+    frame = pd.DataFrame(dict(frame.items()) | columns)
     frame = frame[drawn.present & (rows >= 0)].reset_index(drop=True)
     return Panel(
         frame,

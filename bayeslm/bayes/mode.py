@@ -16,7 +16,6 @@ from bayeslm.ml.estimate import estimating
 from bayeslm.model import climb, starts
 from bayeslm.model.bound import Bound, Objective, Point, bind
 from bayeslm.model.description import LatentMarkov
-from bayeslm.model.information import complete_information, damped_inverse
 from bayeslm.model.labels import Labeller
 from bayeslm.parallel import progress_bar, whole_number
 from bayeslm.results.fit import Fit
@@ -66,14 +65,7 @@ def maximise(
     objective: Objective, bound: Bound, theta: Floats, max_iterations: int, prior: bool
 ) -> Run:
     """A quasi-Newton climb, in the metric of the complete-data information."""
-    structure = bound.structure
-
-    def inverse(point: Point) -> Floats:
-        information = complete_information(bound, point.theta) + 0.1 * prior * np.eye(
-            structure.size
-        )
-        return damped_inverse(information, point.gradient, structure.directions(point.theta)[0])
-
+    structure, ridge = bound.structure, 0.1 * prior
     try:
         with np.errstate(all="ignore"):
             point = starts.enter(objective, structure, theta)
@@ -81,15 +73,9 @@ def maximise(
             tolerance = max(search.TOLERANCE, 1e-13 * abs(point.value))
             # Far from a mode the metric soon goes out of date.
             for steps in (4, 8, 16):
-                point = climb.bfgs(
-                    objective,
-                    point,
-                    inverse(point),
-                    tolerance,
-                    trace,
-                    min(limit, len(trace) + steps),
-                )
-            point = climb.climb(objective, structure, point, inverse, tolerance, trace, limit)
+                inverse, stop = climb.metric(bound, point, ridge), min(limit, len(trace) + steps)
+                point = climb.bfgs(objective, point, inverse, tolerance, trace, stop)[0]
+            point = climb.climb(objective, bound, point, tolerance, trace, limit, ridge)
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         return Run(theta, failure=str(error))
     return Run(
@@ -104,13 +90,20 @@ def inside(bound: Bound, theta: Floats) -> Floats:
     return np.clip(theta, -10, 10)
 
 
-def distinct_modes(runs: list[Run], most: int) -> list[Run]:
-    """The best run at each of the highest modes."""
-    modes: list[Run] = []
+def distinct_modes(bound: Bound, runs: list[Run], most: int) -> list[Run]:
+    """The best run at each of the highest modes.
+
+    Modes of one height differ if they give the subjects different likelihoods, whatever the labels.
+    """
+    modes: list[tuple[Run, Floats]] = []
     for run in sorted((run for run in runs if not run.failure), key=lambda run: -run.value):
-        if not modes or run.value < modes[-1].value - search.SAME_MODE:
-            modes.append(run)
-    return modes[:most]
+        own = bound.unit_loglik(run.theta)
+        level = (other for mode, other in modes if mode.value - run.value < search.SAME_MODE)
+        if all(np.abs(own - other).max() > 0.1 for other in level):
+            modes.append((run, own))
+        if len(modes) == most:
+            break
+    return [run for run, _ in modes]
 
 
 def from_em(
@@ -120,7 +113,7 @@ def from_em(
     structure = bound.structure
     count = search.default_starts(structure) if count is None else whole_number("starts", count, 1)
     points = search.starting_points(structure, count, seed)
-    modes = distinct_modes(search.run_starts(bound, points, executor, progress), _MODES)
+    modes = distinct_modes(bound, search.run_starts(bound, points, executor, progress), _MODES)
     labeller = Labeller(structure, bound)
     return [labeller.canonical(run.theta) for run in modes] or points[:_MODES]
 

@@ -129,7 +129,7 @@ def posterior_modes(bound: Bound, points: list[Floats]) -> list[Run]:
         for x in points
     ]
     search.best_run(runs)
-    return distinct_modes(runs, len(runs))
+    return distinct_modes(bound, runs, len(runs))
 
 
 def _root(bound: Bound, mode: Floats) -> Floats:

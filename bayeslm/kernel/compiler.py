@@ -29,6 +29,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)  # type: ignore[call-overload]
 
 
+def unrolled(function: Callable[..., Any]) -> Any:
+    """Like `inner`, but copied into each call, so that constant arguments unroll its loops."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)  # type: ignore[call-overload]
+
+
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, cached on disk wherever there is room to write."""
     function.__qualname__ += f"_{SOURCE_DIGEST}"

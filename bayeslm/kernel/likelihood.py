@@ -34,7 +34,17 @@ def _mix(ints: Ints, floats: Floats, scratch: Floats, n_classes: int) -> float:
     n_nodes = ints[LOG_NODE_WEIGHTS + 1] - ints[LOG_NODE_WEIGHTS]
     by_class = ints[CLASS_WORK]
     value = 0.0
-    for unit in range(ints[UNIT_WEIGHTS + 1] - ints[UNIT_WEIGHTS]):
+    n_units = ints[UNIT_WEIGHTS + 1] - ints[UNIT_WEIGHTS]
+    if n_classes * n_nodes == 1 and n_units == ints[ENDS + 1] - ints[ENDS]:
+        for unit in range(n_units):
+            copies = peek(floats, ints[MEMBER_WEIGHTS] + unit)
+            result = copies * peek(scratch, loglik + unit)
+            unit_weight = peek(floats, ints[UNIT_WEIGHTS] + unit)
+            poke(scratch, weights + unit, copies * unit_weight)
+            poke(scratch, ints[UNIT_LOGLIK] + unit, result)
+            value += unit_weight * result
+        return value
+    for unit in range(n_units):
         unit_weight = peek(floats, ints[UNIT_WEIGHTS] + unit)
         first, stop = ints[ints[UNIT_STARTS] + unit], ints[ints[UNIT_STARTS] + unit + 1]
         prior = ints[ints[UNIT_CLASSES] + unit]

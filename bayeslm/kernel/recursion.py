@@ -12,12 +12,13 @@ which is the paper's backward recursion summed over all the sequences that pass 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel import simd
-from bayeslm.kernel.compiler import inner
+from bayeslm.kernel.compiler import inner, unrolled
 from bayeslm.kernel.simd import WIDTH, accumulate, fma, load, peek, poke, splat, store, total
 
 _RESCALE_BELOW = 1e-100
@@ -41,19 +42,14 @@ def _scale_emissions(
             poke(emission, at + u, 0.0)
 
 
-@inner
-def _forward_scaled(
-    k: int,
-    stride: int,
-    nodes: Ints,
-    tables: Floats,
-    emission: Floats,
-    shift: Floats,
-    alpha: Floats,
-    scales: Floats,
-) -> bool:
-    """Fill ``alpha``, and ``scales`` with each node's (log scale, factor). False if unsafe."""
-    rescaled = False
+@unrolled
+def _forward_scaled(k: int, arrays: tuple[Any, ...]) -> int:
+    """Fill ``alpha``, and ``scales`` with each node's log scale and factor.
+
+    Returns how many nodes were rescaled, or -1 if one was too small for that.
+    """
+    nodes, tables, emission, shift, alpha, scales = arrays
+    stride, rescaled = (k + WIDTH - 1) // WIDTH * WIDTH, 0
     for n in range(len(nodes) // 3):
         at = np.uint64(3 * n)
         parent, step, emit = nodes[at], nodes[at + np.uint64(1)], nodes[at + np.uint64(2)]
@@ -72,36 +68,21 @@ def _forward_scaled(
         factor, size = 1.0, total(mass)
         if size < _RESCALE_BELOW:
             if size < 1e-250:
-                return False
-            rescaled = True
+                return -1
+            rescaled += 1
             factor = 1.0 / size
             log_scale += math.log(size)
             for i in range(out, out + stride, WIDTH):
                 store(alpha, i, load(alpha, i) * splat(factor))
         poke(scales, 2 * n, log_scale)
         poke(scales, 2 * n + 1, factor)
-    if rescaled:
-        for n in range(len(nodes) // 3):
-            for u in range(k if nodes[3 * n] >= 0 else 0):
-                for v in range(k):
-                    if peek(tables, nodes[3 * n + 1] + u * stride + v) < _SAFE_PROBABILITY:
-                        return False
-    return True
+    return rescaled
 
 
-@inner
-def _backward_scaled(
-    k: int,
-    stride: int,
-    nodes: Ints,
-    tables: Floats,
-    emission: Floats,
-    alpha: Floats,
-    scales: Floats,
-    beta: Floats,
-    d_tables: Floats,
-    d_log_emission: Floats,
-) -> None:
+@unrolled
+def _backward_scaled(k: int, arrays: tuple[Any, ...]) -> None:
+    nodes, tables, emission, alpha, scales, beta, d_tables, d_log_emission = arrays
+    stride = (k + WIDTH - 1) // WIDTH * WIDTH
     for n in range(len(nodes) // 3 - 1, -1, -1):
         at = np.uint64(3 * n)
         parent, step, emit = nodes[at], nodes[at + np.uint64(1)], nodes[at + np.uint64(2)]
@@ -113,11 +94,26 @@ def _backward_scaled(
             b = b * load(emission, emit * stride + i) * factor
             if parent < 0:
                 accumulate(d_tables, step + i, b)
-                continue
-            for u in range(k):
-                cell = step + u * stride + i
-                accumulate(d_tables, cell, splat(peek(alpha, source + u)) * b)
-                poke(beta, source + u, peek(beta, source + u) + total(load(tables, cell) * b))
+            store(beta, here + i, b)
+        if parent < 0:
+            continue
+        for u in range(k):
+            before, onward = splat(peek(alpha, source + u)), splat(0.0)
+            for i in range(0, stride, WIDTH):
+                b, cell = load(beta, here + i), step + u * stride + i
+                onward = fma(load(tables, cell), b, onward)
+                store(d_tables, cell, fma(before, b, load(d_tables, cell)))
+            poke(beta, source + u, peek(beta, source + u) + total(onward))
+
+
+@inner
+def _any_tiny(k: int, stride: int, nodes: Ints, tables: Floats) -> bool:
+    for n in range(len(nodes) // 3):
+        for u in range(k if nodes[3 * n] >= 0 else 0):
+            for v in range(k):
+                if peek(tables, nodes[3 * n + 1] + u * stride + v) < _SAFE_PROBABILITY:
+                    return True
+    return False
 
 
 @inner
@@ -193,7 +189,19 @@ def forward(
     scales = emission[stride * n_emissions :]
     shift = scales[2 * n_nodes :]
     _scale_emissions(k, stride, n_emissions, log_emission, emission, shift)
-    scaled = _forward_scaled(k, stride, nodes, tables, emission, shift, work, scales)
+    arrays = (nodes, tables, emission, shift, work, scales)
+    # The commonest numbers of states get loops of their own, which are twice as fast.
+    if k == 2:
+        rescaled = _forward_scaled(np.int64(2), arrays)
+    elif k == 3:
+        rescaled = _forward_scaled(np.int64(3), arrays)
+    elif k == 4:
+        rescaled = _forward_scaled(np.int64(4), arrays)
+    elif k == 5:
+        rescaled = _forward_scaled(np.int64(5), arrays)
+    else:
+        rescaled = _forward_scaled(k, arrays)
+    scaled = rescaled == 0 or (rescaled > 0 and not _any_tiny(k, stride, nodes, tables))
     if not scaled:
         _forward_logs(k, stride, nodes, tables, log_emission, work)
     for s in range(len(ends)):
@@ -250,9 +258,16 @@ def backward(
         elif peek(loglik, s) > -math.inf:
             for i in range(at, at + k):
                 poke(beta, i, peek(beta, i) + weight * math.exp(peek(work, i) - peek(loglik, s)))
-    if scaled:
-        _backward_scaled(
-            k, stride, nodes, tables, emission, work, scales, beta, d_tables, d_log_emission
-        )
-    else:
+    arrays = (nodes, tables, emission, work, scales, beta, d_tables, d_log_emission)
+    if not scaled:
         _backward_logs(k, stride, nodes, tables, log_emission, work, beta, d_tables, d_log_emission)
+    elif k == 2:
+        _backward_scaled(np.int64(2), arrays)
+    elif k == 3:
+        _backward_scaled(np.int64(3), arrays)
+    elif k == 4:
+        _backward_scaled(np.int64(4), arrays)
+    elif k == 5:
+        _backward_scaled(np.int64(5), arrays)
+    else:
+        _backward_scaled(k, arrays)

@@ -139,10 +139,6 @@ def run_em(bound: Bound, theta: Floats, max_iterations: int, tolerance: float) -
     """Climb from ``theta``. A start that fails is reported in the result, not raised."""
     structure = bound.structure
 
-    def inverse(point: Point) -> Floats:
-        basis = structure.directions(point.theta)[0]
-        return damped_inverse(complete_information(bound, point.theta), point.gradient, basis)
-
     try:
         with np.errstate(all="ignore"):
             point = enter(bound.likelihood, structure, theta)
@@ -152,9 +148,7 @@ def run_em(bound: Bound, theta: Floats, max_iterations: int, tolerance: float) -
             if structure.size <= _MOST_FOR_CLIMB:
                 gain = _EM_GAIN * abs(point.value)
                 point = _accelerated_em(maximiser, point, gain, trace, min(limit, 2 * _EM_CYCLES))
-                point = climb.climb(
-                    bound.likelihood, structure, point, inverse, tolerance, trace, limit
-                )
+                point = climb.climb(bound.likelihood, bound, point, tolerance, trace, limit)
             else:
                 freed: Point | None = point
                 while freed is not None and len(trace) < limit:

@@ -49,7 +49,9 @@ class Bound:
         #: A measure of the work in one evaluation; about 2,000 units take a microsecond.
         self.cost = sum(block.chunk.size for block in self.blocks)
 
-    def _sum(self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True) -> tuple[float, Floats]:
+    def _sum(
+        self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True
+    ) -> tuple[float, Floats]:
         if len(self.blocks) == 1:
             gradient = np.empty(size)
             return self.blocks[0].chunk.evaluate(theta, tape, prior, gradient), gradient

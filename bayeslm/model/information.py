@@ -106,7 +106,8 @@ def curvature(objective: Objective, theta: Floats, basis: Floats) -> Floats:
     changes = np.zeros((basis.shape[1], len(theta)))
     for row, direction in zip(changes, basis.T, strict=True):
         below, above = (objective(theta + sign * _STEP * direction) for sign in (-1, 1))
-        row[:] = (below.gradient - above.gradient) / (2 * _STEP)
+        inside = np.isfinite(below.value + above.value)
+        row[:] = (below.gradient - above.gradient) / (2 * _STEP) if inside else np.nan
     valid = np.isfinite(changes).all(axis=1)
     matrix = np.where(np.outer(valid, valid), np.nan_to_num(changes) @ basis, 0.0)
     return (matrix + matrix.T) / 2

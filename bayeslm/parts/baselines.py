@@ -17,12 +17,14 @@ def normalised(weights: Floats) -> Floats:
 
 
 def by_class(table: Conditional, start: Floats) -> Floats:
-    """``start`` in the table's shape, with higher classes leaning towards later outcomes."""
+    """``start`` in the table's shape; higher classes lean to later states, and to staying."""
     start = np.broadcast_to(start, table.shape)
     if table.lead[:1] not in (("cluster_class",), ("mover_class",)):
         return start
+    k = table.shape[-1]
     lean = np.linspace(-1, 1, table.shape[0]).reshape(-1, *[1] * (start.ndim - 1))
-    return normalised(start * np.exp(lean * np.linspace(-0.5, 0.5, table.shape[-1])))
+    towards = np.linspace(-0.5, 0.5, k) + (np.eye(k) if table.role == "transition" else 0)
+    return normalised(start * np.exp(lean * towards))
 
 
 class Free(Conditional):

@@ -15,9 +15,10 @@ import numpy as np
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.kernel.trace import log, zeros
+from bayeslm.limits import check_limit
 from bayeslm.parts.base import Context, Given, Table, Values, Variable, choose
 from bayeslm.parts.links import Link
-from bayeslm.parts.parameters import Parameter, Real, Relabelling
+from bayeslm.parts.parameters import TOO_MANY, Parameter, Real, Relabelling
 from bayeslm.parts.priors import Prior
 
 #: The default prior's standard deviation for the effect of one standard deviation, in logits.
@@ -74,6 +75,7 @@ class Conditional(Table):
         classes = context.classes if layout.by_class else 1
         periods = len(context.coords[layout.period_dim]) if layout.period_dim else 1
         self.groups = (classes, periods, len(context.nodes) if layout.random_intercept else 1)
+        check_limit("probabilities in one table", classes * periods * self.link.mask.size, TOO_MANY)
         if layout.item is not None:
             self.items, self.n_data = (layout.item,), self.link.mask.shape[-1]
 

@@ -93,11 +93,22 @@ def _margin(kind: str, logits: Array) -> Array:
     return Link(kind, np.ones(len(full), dtype=bool)).probabilities(full)
 
 
-def _plackett(a: Any, b: Any, odds_ratio: Any) -> Any:
-    """The cell of a two-by-two table with margins a and b and the given odds ratio."""
-    s = 1 + (odds_ratio - 1) * (a + b)
-    root = sqrt(s * s - 4 * odds_ratio * (odds_ratio - 1) * a * b)
-    return 2 * odds_ratio * a * b / (s + root)
+def _plackett(rows: Array, columns: Array, log_odds_ratio: Any) -> Array:
+    """The two-by-two table with the given margins and odds ratio, as (00, 01, 10, 11).
+
+    Each cell is the root of a quadratic, in the form that keeps small cells exact.
+    """
+    ratio, table = exp(log_odds_ratio), np.outer(rows, columns)
+    apart, gap = rows[0] - columns[1], ratio * (rows[1] - columns[1])
+    root = sqrt(apart * apart + 2 * ratio * (rows.prod() + columns.prod()) + gap * gap)
+    cells = []
+    for a, b in product(range(2), repeat=2):
+        own, other = (ratio, 1.0) if a == b else (1.0, ratio)
+        s = own * (rows[a] + columns[b]) + other * (rows[1 - a] - columns[b])
+        top, size = 2 * own * table[a, b], maximum(s, -s)
+        # The denominator is s + root, written so that nothing cancels when s is negative.
+        cells.append(top / (2 * top * (other - own) / (root + size) + (s + size)))
+    return np.array(cells)
 
 
 def _solve(matrix: Array, vector: Array) -> Array:
@@ -183,11 +194,7 @@ class Joint(Table):
         if len(margins) == 1:
             return margins[0]
         if self.sizes == [2, 2]:
-            odds = [exp(ratios[0]), exp(-ratios[0])]
-            cells = self.grid.T
-            return np.array(
-                [_plackett(margins[0][a], margins[1][b], odds[int(a != b)]) for a, b in cells]
-            )
+            return _plackett(margins[0], margins[1], ratios[0])
 
         contrasts, effects = self._contrasts()
         target = np.concatenate([logits, ratios])

@@ -343,6 +343,11 @@ class Simplex(Parameter):
 
 def softmax(logits: Array) -> Array:
     """Probabilities proportional to the exponentials of a vector."""
+    if len(logits) == 2 and logits.dtype == object:
+        # One exponential does; on a tape it is capped, so it cannot overflow.
+        odds = exp(logits[1] - logits[0])
+        # Neither probability may be made from the other, or their expected counts would mix.
+        return np.array([1 / (1 + odds), odds / (1 + odds)])
     weights = exp(logits - largest(logits))
     return weights * (1 / weights.sum())
 

@@ -32,8 +32,12 @@ def later_times(times: pd.Index, count: int, given: Any) -> pd.Index:
     labels = [*times, *new[:count]]
     known = pd.Index(labels)
     missing = len(times) + count - len(labels)
-    if isinstance(known, pd.DatetimeIndex) and len(known) > 2 and pd.infer_freq(known):
-        labels += list(pd.date_range(known[-1], periods=missing + 1, freq=pd.infer_freq(known))[1:])
+    months = np.diff(known.year * 12 + known.month) if known.dtype.kind == "M" else np.zeros(0)
+    if len(months) and months.min() > 0 and (known.is_month_end.all() or np.ptp(known.day) == 0):
+        step = (
+            pd.offsets.MonthEnd if known.is_month_end.all() else lambda n: pd.DateOffset(months=n)
+        )
+        labels += [known[-1] + step(n * int(months[-1])) for n in range(1, missing + 1)]
     elif known.dtype.kind in "iufM" and len(known) > 1:
         labels += [known[-1] + n * (known[-1] - known[-2]) for n in range(1, missing + 1)]
     else:

@@ -339,9 +339,8 @@ class Replicator:
                 else labelled_responses(structure, item, values)
             )
         weight = "_weight"
-        frame = frame.assign(
-            **columns, **{weight: np.repeat(self.weights, np.diff(self.panel.grid.offsets))}
-        )
+        columns[weight] = np.repeat(self.weights, np.diff(self.panel.grid.offsets))
+        frame = pd.DataFrame(dict(frame.items()) | columns)
         source = self.panel
         return Panel(
             frame[drawn.present],

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 _HIGHEST_R_HAT = 1.01
 _LOWEST_ESS = 400
+#: Draws behind the interval of a quantity that takes a pass over the data.
+_INTERVAL_DRAWS = 500
 
 
 class Posterior(Result):
@@ -87,7 +89,8 @@ class Posterior(Result):
             )
         if worst["divergences"]:
             self._warn(
-                f"{worst['divergences']} draws followed divergences, so the posterior may be "
+                f"there were divergences, in {worst['divergences']} of the draws, so the "
+                "posterior may be "
                 "biased; raise target_accept, or use firmer priors or fewer states"
             )
 
@@ -218,7 +221,7 @@ class Posterior(Result):
         self, quantities: implied.Quantities, level: float, probability: bool
     ) -> pd.DataFrame:
         labels, function = quantities
-        values = function(self._thetas(1000))
+        values = function(self._thetas(_INTERVAL_DRAWS))
         lower, upper = predictive.limits(values, check_level(level))
         return labels.assign(estimate=values.mean(axis=0), lower=lower, upper=upper)
 
@@ -231,5 +234,5 @@ class Posterior(Result):
             f"Posterior: {describe(self.model, self.n_subjects, self.n_params)}",
             f"{self._theta.shape[0]} chains of {self._theta.shape[1]} draws; R-hat at most "
             f"{worst['r_hat']:.3f}, "
-            f"bulk ESS at least {worst['ess_bulk']:.0f}, {worst['divergences']} divergences",
+            f"bulk ESS at least {worst['ess_bulk']:.0f}, divergences {worst['divergences']}",
         ]

@@ -51,7 +51,9 @@ class Uncertainty:
             )
         )
         above, below = np.split(values[1:], 2)
-        return (above - below) / (2 * _STEP)
+        return np.nan_to_num(
+            (above - below) / (2 * _STEP), nan=np.nan, posinf=np.nan, neginf=np.nan
+        )
 
     def errors(self, function: Callable[[Floats], Floats], probability: Bools | bool) -> Errors:
         """The delta method for a ``function`` that returns (row, quantity)."""
@@ -139,5 +141,8 @@ def interval(
             limit = np.where(
                 np.isfinite(high), between, np.where(np.isfinite(low), positive, value + step)
             )
-            limits.append(np.where(se == 0, value, limit))
+            # Next to an end those scales would stretch the interval over the whole range.
+            limits.append(
+                np.where(se == 0, value, np.clip(limit, value - 2 * reach, value + 2 * reach))
+            )
     return limits[0], limits[1]
