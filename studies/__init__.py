@@ -1,0 +1,1 @@
+"""Seeded simulation studies of the intervals, the posterior and the likelihood-ratio test."""

@@ -1,0 +1,103 @@
+"""The models that are studied, their true parameters and their panels."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import bayeslm as blm
+
+WAVES = 5
+ITEMS = ["a", "b", "c"]
+
+
+class Design(NamedTuple):
+    model: blm.LatentMarkov
+    truth: dict[str, Any]
+    #: Subjects in each cluster; 0 for none.
+    cluster_size: int = 0
+
+    def template(self, n: int) -> blm.Panel:
+        """Fixed covariates, x by wave and z by subject, and stand-ins for the responses."""
+        rng, subject = np.random.default_rng(0), np.arange(n).repeat(WAVES)
+        frame = pd.DataFrame(
+            {
+                "id": subject,
+                "time": np.tile(np.arange(1, WAVES + 1), n),
+                "x": rng.normal(size=len(subject)).round(1),
+                "z": subject % 2,
+                "cluster": subject // max(self.cluster_size, 1),
+                "y": rng.integers(3, size=len(subject)),
+                **{item: rng.integers(2, size=len(subject)) for item in ITEMS},
+            }
+        )
+        return blm.Panel(frame, "id", "time", cluster="cluster" if self.cluster_size else None)
+
+
+_BINARY = blm.Categorical(ITEMS, levels=[0, 1])
+_RESPONSES = {
+    "response_a": [[0.85, 0.15], [0.2, 0.8]],
+    "response_b": [[0.75, 0.25], [0.15, 0.85]],
+    "response_c": [[0.9, 0.1], [0.35, 0.65]],
+}
+_TRIDIAGONAL = [[0.8, 0.2, 0], [0.1, 0.7, 0.2], [0, 0.15, 0.85]]
+
+DESIGNS = {
+    "basic": Design(
+        blm.LatentMarkov(2, [_BINARY, blm.Categorical("y", levels=[0, 1, 2])]),
+        {
+            "initial": [0.6, 0.4],
+            "transition": [[0.85, 0.15], [0.25, 0.75]],
+            "response_y": [[0.7, 0.2, 0.1], [0.15, 0.35, 0.5]],
+            **_RESPONSES,
+        },
+    ),
+    "Rasch tridiagonal": Design(
+        blm.LatentMarkov(
+            3, blm.Rasch(ITEMS, levels=[0, 1]), transition=blm.Transition("tridiagonal")
+        ),
+        {
+            "initial": [0.45, 0.35, 0.2],
+            "transition": _TRIDIAGONAL,
+            "ability": [0, 2.5, 5],
+            "difficulty_a": 1.5,
+            "difficulty_b": 2.5,
+            "difficulty_c": 3.5,
+        },
+    ),
+    "covariates": Design(
+        blm.LatentMarkov(2, _BINARY, blm.Initial(formula="z"), blm.Transition(formula="x + z")),
+        {
+            "initial_intercept": [0, -0.5],
+            "initial_coef": [[0, 0.7]],
+            "transition_intercept": [[0, -1.5], [-1.2, 0]],
+            "transition_coef": [[[0, 0.5], [-0.3, 0]], [[0, 0.4], [0, 0]]],
+            **_RESPONSES,
+        },
+    ),
+    "multilevel": Design(
+        blm.LatentMarkov(2, _BINARY, clusters=blm.Clusters(2)),
+        {
+            "cluster": [0.55, 0.45],
+            "initial": [[0.75, 0.25], [0.35, 0.65]],
+            "transition": [[[0.9, 0.1], [0.35, 0.65]], [[0.65, 0.35], [0.12, 0.88]]],
+            **_RESPONSES,
+        },
+        cluster_size=10,
+    ),
+}
+
+#: The null hypothesis of the study of `lr_test`.
+NULL = Design(
+    blm.LatentMarkov(
+        3, blm.Ordinal("y", levels=[0, 1, 2]), transition=blm.Transition("tridiagonal")
+    ),
+    {
+        "initial": [0.5, 0.3, 0.2],
+        "transition": _TRIDIAGONAL,
+        "ability": [0, 5, 10],
+        "threshold_y": [3, 7],
+    },
+)

@@ -1,0 +1,70 @@
+"""One replicate of each study, as a function of its seed."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayeslm as blm
+from bayeslm.model.bound import bind
+from bayeslm.model.labels import Labeller
+from bayeslm.model.report import as_dataset, report
+from bayeslm.results.predictive import prior_draw
+from studies.designs import DESIGNS, NULL
+
+COVERAGE_SUBJECTS, CALIBRATION_SUBJECTS, TEST_SUBJECTS = 1000, 150, 1000
+#: A true value is ranked among this many draws.
+RANKED = 99
+
+warnings.simplefilter("ignore", blm.FitWarning)
+
+
+def coverage(name: str, seed: int) -> pd.Series:
+    """Whether each 95% interval covers the truth. An estimate without an interval is a miss."""
+    design = DESIGNS[name]
+    panel = blm.simulate(design.model, design.truth, design.template(COVERAGE_SUBJECTS), seed=seed)
+    fit = blm.fit_ml(design.model, panel, starts=3, seed=seed, progress=False)
+    summary = fit.summary().query("note != 'fixed'")
+    true = fit._cells.table(value=fit._report(fit._structure.read(design.truth)[None])[0])["value"]
+    return true[summary.index].between(summary["lower"], summary["upper"])
+
+
+def ranks(name: str, seed: int) -> pd.Series:
+    """The ranks, among posterior draws, of parameters drawn from the default priors.
+
+    The truth and every draw get the same labelling rule, since a label is no parameter.
+    """
+    design = DESIGNS[name]
+    template = design.template(CALIBRATION_SUBJECTS)
+    prior = bind(design.model, template)
+    theta = prior_draw(prior, np.random.default_rng(seed))
+    params = as_dataset(prior.structure, report(prior.structure, theta, prior))
+    panel = blm.simulate(design.model, params, template, seed=seed)
+    post = blm.sample(design.model, panel, 300, 2, seed, tune=200, starts=6, progress=False)
+    labeller = Labeller(post._structure)
+    thetas = np.array([labeller.canonical(x.copy()) for x in (theta, *post._thetas(RANKED))])
+    values = post._report(thetas)
+    found = post._cells.table(rank=(values[1:] < values[0]).sum(axis=0), fixed=post._cells.fixed)
+    loglik = np.array([post._bound.loglik(x) for x in thetas])
+    return pd.concat(
+        [found.query("not fixed")["rank"], pd.Series({"loglik": (loglik[1:] < loglik[0]).sum()})]
+    )
+
+
+def rejections(name: str, seed: int) -> pd.Series:
+    """Whether a true tridiagonal null is rejected at 5%, by each null distribution."""
+    panel = blm.simulate(NULL.model, NULL.truth, NULL.template(TEST_SUBJECTS), seed=seed)
+    free = dataclasses.replace(NULL.model, transition=blm.Transition())
+    test = blm.lr_test(
+        *(blm.fit_ml(x, panel, starts=3, seed=seed, progress=False) for x in (NULL.model, free))
+    )
+    return (
+        pd.Series(
+            {"chi-bar-squared": test.pvalue, "chi-squared": stats.chi2.sf(test.statistic, test.df)}
+        )
+        < 0.05
+    )

@@ -1,0 +1,245 @@
+"""The table of models that drives the tests of every estimator and result method.
+
+A new option adds a row. Each row gets true parameters, and a panel simulated from them.
+"""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import bayeslm as blm
+from bayeslm import (
+    Categorical,
+    Clusters,
+    Dropout,
+    Gaussian,
+    Initial,
+    Marginal,
+    Missingness,
+    Nested,
+    Ordinal,
+    Poisson,
+    Rasch,
+    Transition,
+)
+from bayeslm import LatentMarkov as Model
+from bayeslm.model import starts
+from bayeslm.model.bound import bind
+from bayeslm.model.labels import Labeller
+from bayeslm.model.report import as_dataset, report
+from bayeslm.results.encoding import with_encoding
+
+TIMES = [1, 2, 3, 4]
+#: The categories of each categorical item; g and h are continuous, and n is a count.
+LEVELS = {"a": 2, "b": 2, "c": 2, "d": 2, "y": 3, "v": 3}
+YV, ABC = Categorical(["y", "v"]), Rasch(["a", "b", "c"])
+ORDINAL = Ordinal(["y", "v"])
+#: Rows (state, logit): an intercept for each logit, and one effect of the higher state.
+SHIFT = [[1, 0, 0], [0, 1, 0], [1, 0, 1], [0, 1, 1]]
+#: Rows (origin, destination) of three states: one coefficient for moving up, one for down.
+UP_DOWN = [[1, 0], [1, 0], [0, 1], [1, 0], [0, 1], [0, 1]]
+
+MODELS = {
+    "one_state": Model(1, YV),
+    "one_state_covariates": Model(1, Ordinal("y", formula="x")),
+    "basic": Model(2, Categorical(["a", "y"])),
+    "five_states": Model(5, Categorical(["y", "v", "a", "b", "c", "d"])),
+    "by_time": Model(
+        2, Categorical(["y", "v", "a"], by_time=True), transition=Transition(by_time=True)
+    ),
+    "breaks": Model(2, YV, transition=Transition(breaks=[2])),
+    "monotone": Model(3, Categorical(["y", "v", "a"], monotone=True)),
+    "categorical_design": Model(
+        2, [Categorical("y", design=SHIFT, inequalities=[[0, 0, 1]]), Categorical("v")]
+    ),
+    "ordinal_design": Model(2, [Ordinal("y", design=SHIFT, formula="x"), Categorical("v")]),
+    "tridiagonal": Model(3, ORDINAL, transition=Transition("tridiagonal")),
+    "upper_continuation": Model(
+        3, Ordinal(["y", "v"], "continuation"), transition=Transition("upper")
+    ),
+    "equal_probit": Model(
+        3, Ordinal(["y", "v"], "probit"), transition=Transition("equal", breaks=[2])
+    ),
+    "symmetric": Model(3, YV, Initial("uniform"), Transition("symmetric")),
+    "identity": Model(2, Rasch("a", by_time=True), transition=Transition("identity")),
+    "mask": Model(
+        3, ORDINAL, transition=Transition([[1, 1, 0], [0, 0, 1], [1, 0, 1]], formula="z")
+    ),
+    "stationary": Model(3, YV, Initial("stationary"), Transition("tridiagonal")),
+    "linear": Model(3, ORDINAL, transition=Transition(link="linear", design=UP_DOWN)),
+    "multinomial_design": Model(3, YV, transition=Transition(design=UP_DOWN, breaks=[2])),
+    "global_design": Model(
+        3,
+        ORDINAL,
+        transition=Transition(
+            link="global", design=[[1, 0, 0], [0, 1, 0], [1, 0, 1], [0, 1, 1], [1, 0, 2], [0, 1, 2]]
+        ),
+    ),
+    "two_parameter": Model(
+        3, Rasch(["a", "b", "c", "d"], discrimination=True), transition=Transition("tridiagonal")
+    ),
+    "chain_covariates": Model(
+        2, YV, Initial(formula="x + z"), Transition(formula="x + z", breaks=[2])
+    ),
+    "difference": Model(3, YV, Initial(formula="z"), Transition(formula="x", link="difference")),
+    "global": Model(
+        3,
+        YV,
+        Initial(formula="z", link="global"),
+        Transition("tridiagonal", formula="x", link="global"),
+    ),
+    "probit": Model(
+        3, ORDINAL, Initial(formula="z", link="probit"), Transition(formula="x", link="probit")
+    ),
+    "equal_covariates": Model(3, YV, transition=Transition("equal", formula="x")),
+    "response_covariates": Model(2, Categorical(["y", "a"], formula="x + z")),
+    "both_covariates": Model(
+        2, Rasch(["a", "b", "c"], True, "x", True), transition=Transition(formula="z")
+    ),
+    "lagged": Model(
+        2, [Rasch("a", formula="lag(a) + x"), YV], transition=Transition(formula="lag(a)")
+    ),
+    "marginal_binary": Model(2, [Marginal(["a", "b"], formula="x"), Categorical("y")]),
+    "marginal_paper": Model(2, Marginal(["a", "y"], ["local", "global"], formula="z")),
+    "marginal_three": Model(2, Marginal(["a", "b", "y"], ["local", "global", "continuation"])),
+    "mixed": Model(2, YV, clusters=Clusters(2, "z")),
+    "multilevel": Model(2, YV, Initial(formula="z"), clusters=Clusters(2)),
+    "multilevel_rasch": Model(
+        3,
+        ABC,
+        Initial(formula="z", link="global"),
+        Transition(formula="z", link="global"),
+        Clusters(2, "w"),
+    ),
+    "multilevel_stationary": Model(2, YV, Initial("stationary"), Transition(), Clusters(2)),
+    "multilevel_dynamic": Model(2, YV, clusters=Clusters(2, dynamic=True)),
+    "mover_stayer": Model(
+        2, YV, transition=Transition(formula="x"), clusters=Clusters(2, stayers=True)
+    ),
+    "mixed_responses": Model(
+        2, [Gaussian(["g", "h"], formula="x"), Poisson("n", "z"), Categorical("a")]
+    ),
+    "gaussian_by_state": Model(2, Gaussian(["g", "h"], "by_state")),
+    "gaussian_diagonal": Model(2, [Gaussian(["g", "h"], "diagonal"), Poisson("n")]),
+    "two_abilities": Model(3, [ABC, ORDINAL]),
+    "second_order": Model(2, YV, transition=Transition(order=2, formula="z")),
+    "second_order_tridiagonal": Model(
+        3, [ORDINAL, ABC], transition=Transition("tridiagonal", order=2)
+    ),
+    "dropout": Model(2, [YV, Dropout("z")]),
+    "missingness": Model(2, [YV, Missingness("y"), Dropout(by_time=True)]),
+    "random_intercept": Model(
+        2,
+        [
+            Rasch(["a", "b"], random_intercept=True),
+            Categorical("y", random_intercept=True),
+            Categorical("v"),
+        ],
+        quadrature=15,
+    ),
+    "nested": Model(4, Categorical(["y", "v", "a", "b", "c"]), transition=Nested(2, 2)),
+}
+
+
+def template(n, clustered=False, seed=0):
+    """Covariates and stand-in responses: x varies in time, z by subject and w by school."""
+    rng = np.random.default_rng(seed)
+    subject = np.arange(n).repeat(len(TIMES))
+    school = subject // (2 if n < 50 else 10)
+    size = len(subject)
+    frame = pd.DataFrame(
+        {
+            "id": subject + 1,
+            "time": np.tile(TIMES, n),
+            "school": school,
+            "x": rng.integers(-3, 4, size) / 2 + 1,
+            "z": rng.permutation(np.arange(n) % 2)[subject],
+            "w": school % 2,
+            **{item: rng.permutation(np.arange(size) % count) for item, count in LEVELS.items()},
+            "g": rng.normal(5, 2, size),
+            "h": rng.normal(size=size),
+            "n": rng.poisson(3, size),
+        }
+    )
+    return blm.Panel(frame, "id", "time", cluster="school" if clustered else None)
+
+
+@cache
+def truth(name):
+    """Parameters near the deterministic start, with states that the responses tell apart."""
+    bound = bind(MODELS[name], template(200, name.startswith("multilevel")))
+    structure, rng = bound.structure, np.random.default_rng(1)
+    values = {}
+    for p in structure.parameters:
+        values[p.name] = p.random_start(rng, 0.15, False)
+        if p.name.endswith("_coef"):
+            values[p.name] = rng.choice([-0.4, 0.4], p.start.shape) * p.unit
+        elif p.name in ("response_dropout", "response_dropout_baseline", "response_y_missing"):
+            chance = np.broadcast_to([0.05, 0.25], p.start.shape[:-1])
+            values[p.name] = np.stack([1 - chance, chance], axis=-1)
+        elif name == "mover_stayer" and p.name == "transition_baseline":
+            values[p.name] = p.neutral
+        elif p.name.endswith("_location"):
+            values[p.name] = p.origin + 2.5 * (p.start - p.origin)
+        elif p.name.endswith("_shift"):
+            values[p.name] = 2 * p.start
+        elif "cluster_class" in p.dims and p.name != "cluster" and p.support == "probabilities":
+            sharper = values[p.name] * np.exp(
+                np.outer([-1, 1], np.linspace(-0.5, 0.5, p.start.shape[-1])).reshape(
+                    2, *[1] * (p.start.ndim - 2), -1
+                )
+            )
+            values[p.name] = (
+                sharper / sharper.sum(-1, keepdims=True)
+                if p.name != "cluster_baseline"
+                else p.start
+            )
+        elif (
+            p.name.startswith("response")
+            and p.support == "probabilities"
+            and MODELS[name].states > 3
+        ):
+            # Many states need profiles that differ in more than their height.
+            sharper = p.start**0.3 * rng.gamma(0.6, size=p.start.shape) + 0.03
+            values[p.name] = sharper / sharper.sum(-1, keepdims=True)
+    theta = starts.enter(bound.likelihood, structure, structure.theta(values)).theta
+    theta = Labeller(structure, bound).canonical(theta)
+    return with_encoding(as_dataset(structure, report(structure, theta, bound)), structure.schema)
+
+
+@cache
+def panel(name, n=600, seed=2):
+    """A simulated panel, with a few responses and waves missing at random."""
+    model = MODELS[name]
+    drawn = blm.simulate(
+        model, truth(name), template(n, name.startswith("multilevel"), seed), seed=seed
+    )
+    frame, rng = drawn.frame.copy(), np.random.default_rng(seed)
+    informative = any(family.about_missing for family in model.measurement)
+    if not informative:
+        for item in [*LEVELS, "g", "h", "n"]:
+            if not (item == "a" and name == "lagged"):
+                frame[item] = frame[item].mask(
+                    (rng.random(len(frame)) < 0.1) & (frame["time"] != 2)
+                )
+        frame = frame[(frame["time"] < 4) | (frame["id"] % 5 != 0)]
+    return blm.Panel(frame, "id", "time", cluster=drawn.cluster)
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", blm.FitWarning)
+        return function(*arguments, **options)
+
+
+@cache
+def fit(name):
+    return quietly(blm.fit_ml, MODELS[name], panel(name), starts=4, seed=1)
+
+
+@cache
+def posterior(name):
+    options = {"draws": 100, "tune": 100, "chains": 2, "starts": 4, "seed": 1}
+    return quietly(blm.sample, MODELS[name], panel(name), **options)

@@ -1,0 +1,220 @@
+"""Every row of the table of models, in every estimator and every result method."""
+
+import pickle
+from itertools import permutations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+
+import bayeslm as blm
+from bayeslm.bayes.mode import pymc_objective
+from bayeslm.model.labels import Labeller
+from bayeslm.parts.parameters import Relabelling
+from tests import table
+from tests.oracle import Oracle
+from tests.table import MODELS, TIMES, quietly
+
+
+@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS])
+def name(request):
+    return request.param
+
+
+def probabilities(frame):
+    return frame.filter(regex=r"^p_\d+$").to_numpy()
+
+
+def near_truth(name):
+    """A point inside the model, where no probability is tiny."""
+    return table.fit(name)._structure.read(table.truth(name))
+
+
+def true_values(name, result):
+    """The truth by parameter. States with close mean responses may be numbered otherwise."""
+    structure = result._structure
+    theta = structure.read(table.truth(name))
+    theta = Labeller(structure).align(theta[None], result._thetas(1)[0])
+    return result._cells.table(value=result._report(theta)[0])["value"]
+
+
+def test_description_survives_a_dictionary(name):
+    model = MODELS[name]
+    assert blm.LatentMarkov.from_dict(model.to_dict()) == model
+    assert hash(pickle.loads(pickle.dumps(model))) == hash(model)
+
+
+def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
+    fit, small = table.fit(name), table.panel(name, 6, seed=5)
+    loglik, paths, classes = Oracle(fit.model, fit.params, TIMES).solve(small.frame, small.cluster)
+    assert fit.score(small) == pytest.approx(loglik, abs=1e-7)
+    viterbi, local = fit.decode(small), fit.decode(small, "local")
+    for id, rows in viterbi.groupby("id"):
+        joint = paths[id]
+        margins = [joint.sum(tuple(set(range(joint.ndim)) - {t})) for t in range(joint.ndim)]
+        np.testing.assert_allclose(probabilities(rows), margins, atol=1e-8)
+        assert joint[tuple(rows["state"] - 1)] == pytest.approx(joint.max(), rel=1e-8)
+    assert (local["state"] == probabilities(local).argmax(1) + 1).all()
+    if fit.model.clusters:
+        found = probabilities(fit.classify(small))
+        times = range(len(TIMES) if fit.model.clusters.dynamic else 1)
+        second = [
+            sum(p for c, p in unit.items() if c[t]) for unit in classes.values() for t in times
+        ]
+        np.testing.assert_allclose(found[:, 1], second, atol=1e-8)
+
+
+def test_gradients_equal_finite_differences(name):
+    bound, theta = table.fit(name)._bound, near_truth(name)
+    for objective in (bound.likelihood, bound.posterior):
+        for direction in np.random.default_rng(0).standard_normal((3, len(theta))):
+            above, below = (objective(theta + step * direction).value for step in (1e-5, -1e-5))
+            slope = objective(theta).gradient @ direction
+            assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=1e-4)
+
+
+def test_pymc_model_has_the_density_that_is_sampled(name):
+    bound, theta = table.fit(name)._bound, near_truth(name)
+    built = pymc_objective(bound, flat=False, jacobian=True)
+    ours, theirs = bound.posterior(theta), built(theta)
+    np.testing.assert_allclose(theirs.gradient, ours.gradient, rtol=1e-7, atol=1e-7)
+    # PyMC's coordinates are an affine map of ours, which shifts the log density by a constant.
+    moved = theta + 0.02 * np.random.default_rng(0).standard_normal(len(theta))
+    assert built(moved).value - theirs.value == pytest.approx(
+        bound.posterior(moved).value - ours.value, abs=1e-6
+    )
+
+
+def test_allowed_relabellings_keep_the_likelihood_and_are_undone(name):
+    fit, theta = table.fit(name), near_truth(name)
+    labeller = Labeller(fit._structure, fit._bound)
+    theta = labeller.canonical(theta)
+    orders = list(
+        product(permutations(labeller.states), permutations(labeller.classes), [False, True])
+    )
+    for order in (Relabelling(*order) for order in orders[:: -(-len(orders) // 60)]):
+        if labeller.allows(order):
+            moved = labeller.apply(theta, order)
+            assert fit._bound.loglik(moved) == pytest.approx(fit._bound.loglik(theta), abs=1e-7)
+            np.testing.assert_allclose(labeller.canonical(moved), theta, atol=1e-7)
+            np.testing.assert_allclose(labeller.align(moved[None], theta)[0], theta, atol=1e-7)
+
+
+def test_em_climbs_to_a_maximum_near_the_truth(name):
+    fit = table.fit(name)
+    assert fit.converged
+    assert (np.diff(fit.trace) >= 0).all()
+    assert fit.trace[-1] == pytest.approx(fit.loglik, abs=1e-6)
+    gain = 2 * (fit.loglik - fit._bound.loglik(near_truth(name)))
+    assert 0 < gain < stats.chi2.ppf(0.9999, fit.n_params)
+    for variable in ("initial", "transition"):
+        np.testing.assert_allclose(fit.params[variable].sum(fit.params[variable].dims[-1]), 1)
+
+
+def test_params_are_enough_to_start_a_fit(name):
+    fit = table.fit(name)
+    again = quietly(blm.fit_ml, fit.model, fit.panel, start=fit.params, max_iterations=1)
+    assert again.trace[0] == pytest.approx(fit.loglik, abs=0.01)
+
+
+def test_flat_map_equals_ml_and_priors_pull_map_away(name):
+    fit = table.fit(name)
+    flat = quietly(blm.fit_map, fit.model, fit.panel, flat=True, start=table.truth(name))
+    from_truth = quietly(blm.fit_ml, fit.model, fit.panel, start=table.truth(name))
+    assert flat.loglik == pytest.approx(from_truth.loglik, abs=0.01)
+    mode = quietly(blm.fit_map, fit.model, fit.panel, starts=1)
+    assert mode.converged
+    assert mode.loglik < max(fit.loglik, flat.loglik)
+    assert np.abs(mode._bound.posterior(mode._theta, jacobian=False).gradient).max() < 0.05
+
+
+def test_standard_errors_cover_the_truth(name):
+    fit = table.fit(name)
+    summary = quietly(fit.summary, level=0.9999)
+    regular = summary[summary["note"] == ""]
+    assert len(regular) > len(summary) / 3
+    true = true_values(name, fit)[regular.index]
+    assert ((regular["lower"] <= true) & (true <= regular["upper"])).all()
+    sandwich = quietly(fit.summary, errors="sandwich")["se"][regular.index]
+    assert (sandwich / regular["se"]).median() == pytest.approx(1, abs=0.25)
+
+
+def test_posterior_lies_around_the_truth(name):
+    fit, post = table.fit(name), table.posterior(name)
+    summary = post.summary().query("sd > 0")
+    true = true_values(name, post)[summary.index]
+    assert ((summary["mean"] - true).abs() < 5 * summary["sd"]).all()
+    drawn = post.idata["posterior"]
+    assert {x: drawn[x].dims[2:] for x in drawn.data_vars} == {
+        x: v.dims for x, v in fit.params.items()
+    }
+    structural = (fit.se["transition"] == 0) & (fit.params["transition"] == 0)
+    assert (drawn["transition"].values[:, :, structural.values] == 0).all()
+
+
+@pytest.mark.parametrize("estimate", [table.fit, table.posterior])
+def test_result_methods(name, estimate, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayeslm.results.base.AVERAGED_DRAWS", 10)
+    monkeypatch.setattr("bayeslm.results.base._PATH_DRAWS", 4)
+    monkeypatch.setattr("bayeslm.results.posterior._INTERVAL_DRAWS", 20)
+    result, small = estimate(name), table.panel(name, 6, seed=5)
+    assert "transition[" in quietly(repr, result)
+    decoded = result.decode(small)
+    np.testing.assert_allclose(probabilities(decoded).sum(1), 1)
+    drawn = result.sample_paths(3, small, seed=0)
+    assert len(drawn) == 3 * len(decoded)
+    assert drawn["state"].between(1, result.model.states).all()
+
+    future = pd.DataFrame(product(small.ids, range(2, 7)), columns=["id", "time"]).assign(x=1.0)
+    ahead = result.forecast(2, small, future, seed=0)
+    assert len(ahead) == 2 * len(small.ids)
+    np.testing.assert_allclose(probabilities(ahead).sum(1), 1)
+
+    shares = result.state_shares(panel=small)
+    np.testing.assert_allclose(shares.groupby("time")["estimate"].sum(), 1)
+    moves = result.probabilities_at().dropna()
+    assert (
+        (moves["lower"] <= moves["estimate"] + 1e-9) & (moves["estimate"] <= moves["upper"] + 1e-9)
+    ).all()
+
+    quietly(result.save, tmp_path / "result.nc")
+    loaded = blm.load(tmp_path / "result.nc")
+    xr.testing.assert_identical(loaded.params, result.params)
+    pd.testing.assert_frame_equal(loaded.summary(), result.summary())
+    pd.testing.assert_frame_equal(loaded.decode(small), decoded)
+    assert loaded.score(small) == pytest.approx(result.score(small))
+    assert loaded._bound.loglik(result._thetas(1)[0]) == result._bound.loglik(result._thetas(1)[0])
+
+
+def test_replicates_resemble_the_data(name):
+    post = table.posterior(name)
+    check = post.predictive_check(40, level=0.99, seed=0)
+    assert (
+        (check["lower"] <= check["observed"]) & (check["observed"] <= check["upper"])
+    ).mean() > 0.8
+    data = post.to_arviz(log_likelihood=True, predictive=True, prior=True, seed=0, draws=4)
+    for item, observed in data["observed_data"].data_vars.items():
+        assert data["posterior_predictive"][item].shape[2:] == observed.shape
+        assert data["prior_predictive"][item].shape == (1, 4, *observed.shape)
+    total = data["log_likelihood"]["responses"].values[1, 7].sum()
+    assert total == pytest.approx(post._bound.loglik(post._theta[1, 7]))
+
+
+def test_bootstrap_stays_around_the_estimate(name):
+    fit = table.fit(name)
+    item = next(x for x in fit.params if x.startswith("response"))
+    for kind in ("parametric", "cluster" if fit.panel.cluster else "subject"):
+        replicates = quietly(blm.bootstrap, fit, 3, kind, seed=0).replicates
+        gap = abs(replicates[item] - fit.params[item])
+        assert 0 < gap.median() < 0.15
+
+
+@pytest.mark.slow
+def test_posterior_converges_and_recovers_the_truth(name):
+    post = quietly(blm.sample, MODELS[name], table.panel(name, 2000), seed=1)
+    assert post.diagnostics["r_hat"] <= 1.01
+    summary = post.summary().query("sd > 0")
+    true = true_values(name, post)[summary.index]
+    assert ((summary["mean"] - true).abs() < 4.5 * summary["sd"]).all()
