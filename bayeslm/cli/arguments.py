@@ -6,7 +6,7 @@ import argparse
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from bayeslm import __version__
 from bayeslm.errors import suggest
@@ -46,9 +46,8 @@ def _counts(text: str) -> list[int]:
     return counts
 
 
-def _codes(text: str) -> list[Any]:
-    codes = [code.strip() for code in text.split(",")]
-    return [float(code) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", code) else code for code in codes]
+def _codes(text: str) -> list[str]:
+    return text.split(",")
 
 
 def _separator(text: str) -> str:
@@ -71,7 +70,13 @@ def _add_source(parser: _Parser, name: str, what: str, data: str) -> None:
     add("--sep", type=_separator, help="the character between columns, or tab")
     add("--encoding", help="such as utf-8 or cp1252")
     add("--decimal", metavar="MARK", help="a point or a comma")
-    add("--na-values", metavar="CODES", type=_codes, action="extend", help="such as 99,refused")
+    add(
+        "--na-values",
+        metavar="CODES",
+        type=_codes,
+        action="extend",
+        help="such as --na-values=-9,refused",
+    )
     add("--sheet", type=_sheet, help="a workbook's sheet, by name or by position from 0")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
 

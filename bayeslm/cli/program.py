@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -61,6 +63,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         The exit status: 0 for success, 1 for an error, 2 for wrong arguments, 130 after Ctrl-C and
         141 if the output was closed.
     """
+    if arguments is None:
+        # Importing numba and pandas makes many objects that last as long as the process. Searching
+        # them for garbage again and again, and once more at exit, is a fifth of a small fit's time.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         _run(sys.argv[1:] if arguments is None else arguments)
     except SystemExit as finished:
