@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import inspect
 import warnings
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayeslm import caches
 from bayeslm.arrays import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@cache
 def arviz() -> Any:
+    caches.find_room()
     with warnings.catch_warnings():
         # The old version announces the new one once a day.
         warnings.simplefilter("ignore", FutureWarning)
@@ -63,10 +66,3 @@ def nutpie() -> Any:
     import nutpie
 
     return nutpie
-
-
-def low_rank() -> dict[str, Any]:
-    """The arguments that ask ``nutpie.sample`` for a low-rank mass matrix."""
-    if "adaptation" in inspect.signature(nutpie().sample).parameters:
-        return {"adaptation": "low_rank"}
-    return {"low_rank_modified_mass_matrix": True}

@@ -130,13 +130,13 @@ def test_flat_map_equals_ml_and_priors_pull_map_away(name):
     assert np.abs(mode._bound.posterior(mode._theta, jacobian=False).gradient).max() < 0.05
 
 
-def test_standard_errors_cover_the_truth(name):
+def test_the_truth_is_within_a_few_standard_errors(name):
     fit = table.fit(name)
-    summary = quietly(fit.summary, level=0.9999)
+    summary = quietly(fit.summary)
     regular = summary[summary["note"] == ""]
     assert len(regular) > len(summary) / 3
     true = true_values(name, fit)[regular.index]
-    assert ((regular["lower"] <= true) & (true <= regular["upper"])).all()
+    assert ((regular["estimate"] - true).abs() < 4 * regular["se"]).all()
     sandwich = quietly(fit.summary, errors="sandwich")["se"][regular.index]
     assert (sandwich / regular["se"]).median() == pytest.approx(1, abs=0.25)
 

@@ -18,8 +18,8 @@ from bayeslm.model.labels import Labeller
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, progress_bar, run_tasks, seeds, whole_number
 from bayeslm.results.fit import Fit
-from bayeslm.results.generation import Replicator
 from bayeslm.results.predictive import limits
+from bayeslm.results.replication import Replicator
 from bayeslm.results.uncertainty import check_level
 
 if TYPE_CHECKING:

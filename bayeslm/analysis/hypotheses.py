@@ -21,7 +21,7 @@ from bayeslm.model.labels import Labeller
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, seeds
 from bayeslm.results.fit import Fit
-from bayeslm.results.generation import Replicator
+from bayeslm.results.replication import Replicator
 
 #: The expected information is the mean square of the scores of about this many simulated subjects.
 _SIMULATED_SUBJECTS = 10_000

@@ -3,3 +3,7 @@
 This is the only package that imports PyMC or PyTensor, and it does so only in the modules that
 need them.
 """
+
+from bayeslm import caches
+
+caches.find_room()

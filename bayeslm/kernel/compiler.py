@@ -50,7 +50,8 @@ class _Announcer(event.Listener):
     said = False
 
     def on_start(self, event: Any) -> None:
-        ours = event.data["dispatcher"].py_func.__module__.startswith(__package__)
+        # Functions that other libraries make with exec have no module.
+        ours = str(event.data["dispatcher"].py_func.__module__).startswith("bayeslm.kernel")
         if ours and self.wanted and not self.said:
             self.said = True
             print("bayeslm: compiling the kernel, which is then cached ...", file=sys.stderr)

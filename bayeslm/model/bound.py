@@ -12,6 +12,7 @@ import numpy as np
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.data.panel import Panel
+from bayeslm.errors import warn
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.trace import Tape
 from bayeslm.model import blocks, reading
@@ -134,7 +135,16 @@ def read_other(
     """Read any panel with a fit's own categories, occasions and covariate scales."""
     timeless = structure.paths.shape[1] == 1 and all(t.groups[1] == 1 for t in structure.tables)
     panel = reading.on_fitted_times(panel, structure.schema.times, timeless)
-    found = reading.read(structure.model, panel, structure.schema.levels, weighted)
+    fitted, model = structure.schema.times, structure.model
+    by_time = any(
+        getattr(part, "by_time", False) for part in (model.transition, *model.measurement)
+    )
+    if by_time and len(panel.times) > len(fitted):
+        warn(
+            f"the panel goes on after the fit's last time, {fitted[-1]}, whose parameters are "
+            "used from there"
+        )
+    found = reading.read(model, panel, structure.schema.levels, weighted)
     return covering(structure, len(panel.times)), found
 
 

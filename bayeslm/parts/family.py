@@ -47,6 +47,8 @@ class Family(Spec):
             self._set("levels", FrozenMap(checked))
         elif levels is not None:
             self._set("levels", self._labels("levels", levels))
+        if any(self._declared(item) == () for item in items):
+            raise self._refuse("levels is empty; list the categories, or leave it out")
 
     def to_dict(self) -> dict[str, Any]:
         """The family as in a model file."""

@@ -13,7 +13,7 @@ import pandas as pd
 from bayeslm.arrays import Array, Floats
 from bayeslm.data.items import numeric_item
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError
+from bayeslm.errors import DataError, ModelError
 from bayeslm.kernel.trace import exp, log, sqrt, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable
@@ -206,6 +206,10 @@ class Counts(_Regression):
         return np.column_stack([responses[0], gammaln(responses[0] + 1)])
 
     def draw(self, rng: np.random.Generator, profile: Floats) -> list[Array]:
+        if not (profile < 1e15).all():
+            raise ModelError(
+                f"the mean of {self.items[0]!r} is too large to draw counts; check params"
+            )
         return [rng.poisson(profile[:, 0]).astype(float)]
 
 

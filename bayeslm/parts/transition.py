@@ -141,6 +141,16 @@ class Transition(Spec):
             raise self._refuse(
                 f"the mask is {size} by {size}, but the model has {model.states} states"
             )
+        mask = self._mask(model.states).astype(float)
+        if self.formula and model.states > 1:
+            rivals = np.linalg.matrix_power(
+                (mask.T @ mask > 0) + np.eye(model.states), model.states
+            )
+            if mask.sum() == model.states or (self.link == "difference" and not rivals.all()):
+                raise self._refuse(
+                    "the mask leaves some states no rival destination, so their slopes would "
+                    "have no effect; drop the formula, or use the multinomial link"
+                )
         if self.order == 2:
             check_limit("states of a second-order chain", model.states, "use fewer")
         if model.initial.pattern != "stationary":
@@ -151,9 +161,7 @@ class Transition(Spec):
                 "a stationary start needs one first-order matrix; drop by_time, breaks, formula, "
                 'order and stayers, or use Initial(pattern="free")'
             )
-        paths = np.linalg.matrix_power(
-            self._mask(model.states) + np.eye(model.states), model.states
-        )
+        paths = np.linalg.matrix_power(mask + np.eye(model.states), model.states)
         if not paths.all():
             raise self._refuse(
                 "a stationary start needs a pattern in which every state can reach every other; "

@@ -17,7 +17,8 @@ from bayeslm.parallel import seeds, whole_number
 from bayeslm.results import implied, predictive
 from bayeslm.results.base import Result, describe
 from bayeslm.results.cells import listing
-from bayeslm.results.generation import Replicator, whole_copies
+from bayeslm.results.generation import whole_copies
+from bayeslm.results.replication import Replicator
 from bayeslm.results.uncertainty import check_level
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ from bayeslm.model.bound import Bound
 from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
 from bayeslm.parts.family import answered
-from bayeslm.results.generation import Replicator, items_of
+from bayeslm.results.generation import items_of
+from bayeslm.results.replication import Replicator
 
 if TYPE_CHECKING:
     import xarray as xr
