@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from bayeslm.arrays import Floats
-from bayeslm.model.bound import Objective, Point
+from bayeslm.model.bound import Bound, Objective, Point
+from bayeslm.model.information import complete_information, damped_inverse
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import check_cancelled
 
 _LONGEST_STEP = 4.0
 _NEAR_BOUNDARY = 1e-4
-_CRAWL = 40
+#: An expected count below this is not worth lowering.
+_ON_BOUNDARY = 1e-9
+_CRAWL, _HELD_BACK = 40, 6
 
 
 def usable(point: Point) -> bool:
@@ -54,9 +56,13 @@ def bfgs(
     tolerance: float,
     trace: list[float],
     limit: int,
-) -> Point:
-    """Climb until the gain is below ``tolerance`` or ``trace``, one value a step, has ``limit``."""
-    inverse, calm, first = inverse.copy(), 0, len(trace)
+) -> tuple[Point, bool]:
+    """Climb, adding each step's value to ``trace`` until that has ``limit`` entries.
+
+    Also says whether it stopped because the gain fell below ``tolerance``, rather than because
+    ``inverse`` had gone stale.
+    """
+    inverse, calm, held_back, first = inverse.copy(), 0, 0, len(trace)
     while len(trace) < limit and calm < 2:
         check_cancelled()
         direction = inverse @ point.gradient
@@ -76,10 +82,12 @@ def bfgs(
         calm = calm + 1 if max(found.value - point.value, slope / 2) < tolerance else 0
         point = found
         trace.append(point.value)
-        # Creeping towards a maximum at infinity goes faster from a fresh inverse.
-        if len(trace) - first > _CRAWL and point.value - trace[-_CRAWL] < 1e3 * tolerance:
-            break
-    return point
+        # A parameter that has run off no longer matters, but its long steps shorten everyone's.
+        held_back += np.abs(direction).max() > 2 * _LONGEST_STEP
+        crawling = len(trace) - first > _CRAWL and point.value - trace[-_CRAWL] < 1e3 * tolerance
+        if held_back > _HELD_BACK or crawling:
+            return point, False
+    return point, True
 
 
 def leave_boundary(
@@ -89,45 +97,59 @@ def leave_boundary(
 
     The gradient for theta vanishes there, so that a climb would mistake it for a maximum.
     """
-    near = []
+    base, near = point.theta.copy(), []
     for parameter in structure.parameters:
         span = structure.slices[parameter.name]
-        basis, room = parameter.directions(point.theta[span])
+        basis, room = parameter.directions(base[span])
+        if room.min(initial=1.0) < 1e-14:
+            base[span] = parameter.unconstrain(parameter.constrain(base[span])[0], 1e-14)
+            basis, room = parameter.directions(base[span])
         near += [(span, basis[:, j].copy(), room[j]) for j in np.flatnonzero(room < _NEAR_BOUNDARY)]
 
     def lifted(chosen: list[tuple[slice, Floats, float]], level: float) -> Point:
-        theta = point.theta.copy()
+        theta = base.copy()
         for span, direction, room in chosen:
-            theta[span] += direction * max(0.0, math.log(level / max(room, 1e-300)))
+            theta[span] += direction * max(0.0, math.log(level / max(room, 1e-16)))
         return objective(theta)
 
     if near:
-        gradient = lifted(near, 1e-7).gradient
+        gradient = lifted(near, 1e-8).gradient
         near = [entry for entry in near if gradient[entry[0]] @ entry[1] > 0]
-    for level in (1e-2, 1e-3, 1e-4, 1e-5) if near else ():
+    for level in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6) if near else ():
         trial = lifted(near, level)
         if usable(trial) and trial.value > point.value + 10 * tolerance:
             return trial
     return None
 
 
+def metric(bound: Bound, point: Point, ridge: float = 0.0) -> Floats:
+    """A first inverse Hessian, from the complete-data information, that leaves boundaries be."""
+    basis, room = bound.structure.directions(point.theta)
+    information = complete_information(bound, point.theta) + ridge * np.eye(len(basis))
+    return damped_inverse(
+        information, point.gradient, basis[:, room > _ON_BOUNDARY / bound.n_subjects]
+    )
+
+
 def climb(
     objective: Objective,
-    structure: Structure,
+    bound: Bound,
     point: Point,
-    inverse: Callable[[Point], Floats],
     tolerance: float,
     trace: list[float],
     limit: int,
+    ridge: float = 0.0,
 ) -> Point:
-    """`bfgs` from a fresh ``inverse`` Hessian, until neither that nor `leave_boundary` gains."""
-    while len(trace) < limit and structure.size:
+    """`bfgs` from a fresh `metric`, until neither that nor `leave_boundary` gains anything."""
+    while len(trace) < limit and len(point.theta):
         before = point.value
-        point = bfgs(objective, point, inverse(point), tolerance, trace, limit)
-        freed = leave_boundary(objective, structure, point, tolerance)
+        point, settled = bfgs(
+            objective, point, metric(bound, point, ridge), tolerance, trace, limit
+        )
+        freed = leave_boundary(objective, bound.structure, point, tolerance)
         if freed is not None:
             point = freed
             trace.append(point.value)
-        elif point.value - before < 100 * tolerance:
+        elif point.value - before < (100 if settled else 1000) * tolerance:
             break
     return point
