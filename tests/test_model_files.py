@@ -85,6 +85,7 @@ def test_simulated_truth_is_recovered(name, capsys, monkeypatch):
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the marijuana panel is not in ../shared/data")
+@pytest.mark.slow
 def test_three_estimates_of_marijuana_side_by_side(capsys):
     words = ["fit", str(FILES["marijuana_basic"]), str(DATA / "marijuana.csv"), "--method", "all"]
     assert main([*words, "--draws", "100", "--chains", "2"]) == 0

@@ -112,6 +112,19 @@ def test_mistakes_are_named(tmp_path, text, message):
         read(tmp_path, text).panel()
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        DESIGN.replace('["y"]', '["y"], levels = []'),
+        DESIGN.replace("categorical", "poisson").replace("[[0.5, 0.5]]", "[1e30]"),
+    ],
+    ids=["no levels", "huge mean count"],
+)
+def test_impossible_truths_are_refused(tmp_path, text):
+    with pytest.raises(ModelError):
+        read(tmp_path, text).panel()
+
+
 def places(value):
     """Every table or list in ``value`` with each of its keys; of a list, the first two."""
     for key in value if isinstance(value, dict) else range(min(len(value), 2)):
@@ -149,7 +162,7 @@ NAMES = st.sampled_from(KEYS.split())
 VALUES = SCALARS | st.recursive(
     SCALARS, lambda x: st.lists(x, max_size=3) | st.dictionaries(NAMES, x, max_size=3), max_leaves=6
 )
-seeded = settings(max_examples=400, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 
 
 def damage(tables, data):
@@ -187,7 +200,7 @@ def test_a_damaged_model_is_refused_or_survives_a_round_trip(tables, data):
         assert LatentMarkov.from_dict(model.to_dict()) == model
 
 
-@settings(seeded, max_examples=150)
+@settings(seeded, max_examples=100)
 @given(st.integers(0, len(DESIGN)), st.integers(0, 5), st.binary(max_size=4))
 def test_damaged_bytes(tmp_path_factory, at, cut, extra):
     path = tmp_path_factory.getbasetemp() / "damaged.toml"

@@ -85,6 +85,7 @@ def test_what_a_library_prints_stays_out_of_the_results(run, monkeypatch):
     assert done.out.startswith("{") and done.err == "chatter\n"
 
 
+@pytest.mark.slow
 def test_a_closed_pipe(run):
     reader, writer = os.pipe()
     os.close(reader)

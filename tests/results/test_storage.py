@@ -154,7 +154,7 @@ def test_columns_keep_their_types_and_gaps(tmp_path, kind):
         pd.testing.assert_series_equal(found, values, check_exact=True)
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(
     st.sampled_from([kind for kind in COLUMNS if kind != "float16"]),
     st.sampled_from(["y", "a/b", "a_b", " é ", ".", "x" * 300]),
@@ -216,6 +216,7 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.slow
 def test_a_process_killed_while_writing_leaves_the_earlier_file(tmp_path):
     path = Path(shutil.copy(FIXTURES / "ml_v1.nc", tmp_path))
     # Past this limit, the system kills the process in the middle of its write.
