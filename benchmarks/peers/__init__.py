@@ -1,0 +1,1 @@
+"""The same models in other libraries. Nothing here imports bayeslm."""

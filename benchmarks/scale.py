@@ -1,0 +1,144 @@
+"""Large panels: a second core, a million subjects, and how the cost of an iteration grows."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayeslm as blm
+from bayeslm.ml.em import Maximiser
+from bayeslm.model import starts
+from bayeslm.model.bound import bind
+from benchmarks import report, synthetic
+from benchmarks.harness import Settings, Unavailable, apart, timed, usable_cores
+from benchmarks.peers.problem import Array
+from benchmarks.report import Target, duration
+from benchmarks.synthetic import Shape
+
+_KINDS = {False: "no covariates", True: "two covariates"}
+#: The peak comes with reading the panel and the first iterations, so a few are enough.
+_FEW_ITERATIONS = 5
+_MOST_GIGABYTES = 2
+
+
+def load_kernel() -> None:
+    """Neither the time nor the memory of compiling belongs to a measurement."""
+    shape = Shape(200)
+    panel = blm.Panel(pd.DataFrame(synthetic.columns(shape)), "id", "time")
+    blm.fit_ml(shape.model(False), panel, starts=1, max_iterations=2)
+
+
+def whole_fit(shape: Shape, path: Path, covariates: bool, repeats: int) -> tuple[float, Array]:
+    """The seconds of a fit from one start, and all of its numbers."""
+    load_kernel()
+    model, panel = (
+        shape.model(covariates),
+        blm.Panel(synthetic.load(path, covariates), "id", "time"),
+    )
+    runs = [timed(lambda: blm.fit_ml(model, panel, starts=1)) for _ in range(repeats)]
+    seconds, fit = min(runs, key=lambda run: run[0])
+    return seconds, np.concatenate([[fit.loglik], *(np.ravel(x) for x in fit.params.values())])
+
+
+def _iteration(model: blm.LatentMarkov, panel: blm.Panel, settings: Settings) -> float:
+    bound = bind(model, panel)
+    maximiser, point = Maximiser(bound), bound.likelihood(starts.deterministic(bound.structure))
+    maximiser.rescore(point)
+    return settings.per_call(lambda: maximiser.step(point))
+
+
+def _peak_bytes() -> int | None:
+    """`resource` will not do: its peak carries over from the parent process."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 if found else None
+
+
+def footprint(
+    shape: Shape, path: Path, covariates: bool, settings: Settings
+) -> tuple[float, float | None, float]:
+    """Seconds an iteration; gigabytes at the peak beyond the frame, and in the frame."""
+    frame, model = synthetic.load(path, covariates), shape.model(covariates)
+    size = int(frame.memory_usage().sum())
+    panel = blm.Panel(frame, "id", "time")
+    blm.fit_ml(model, panel, starts=1, max_iterations=_FEW_ITERATIONS)
+    peak = _peak_bytes()
+    beyond = None if peak is None else (peak - size) / 1e9
+    return _iteration(model, panel, settings), beyond, size / 1e9
+
+
+def iterations(shapes: list[Shape], settings: Settings) -> list[float]:
+    panels = (blm.Panel(pd.DataFrame(synthetic.columns(x)), "id", "time") for x in shapes)
+    return [_iteration(x.model(False), p, settings) for x, p in zip(shapes, panels, strict=True)]
+
+
+def _second_core(shape: Shape, path: Path, covariates: bool, settings: Settings) -> None:
+    with report.attempt(f"One fit, {shape.subjects:,} subjects, {_KINDS[covariates]}") as label:
+        if len(usable_cores()) < 2:
+            raise Unavailable("there is only one core")
+        arguments = (shape, path, covariates, settings.size(2, 1))
+        (one, first), (two, second) = (
+            apart("scale:whole_fit", *arguments, cores=n) for n in (1, 2)
+        )
+        ours, peer = f"two cores {duration(two)}", f"one core {duration(one)}"
+        report.row(label, ours, peer, one / two, Target(1.6))
+        same = np.array_equal(first, second)
+        shown = "identical" if same else f"differ by {np.abs(first - second).max():.1e}"
+        report.fact("Its results on one core and on two", shown, "identical", same)
+
+
+def _tenfold(files: dict[Shape, Path], covariates: bool, settings: Settings) -> None:
+    times = []
+    for shape, path in files.items():
+        seconds, beyond, size = apart("scale:footprint", shape, path, covariates, settings)
+        times.append((seconds, f"{duration(seconds)} at {shape.subjects:,}"))
+        with report.attempt(f"Peak memory, {shape.subjects:,} subjects, {_KINDS[covariates]}") as x:
+            if beyond is None:
+                raise Unavailable("this system does not report a process's peak memory")
+            shown = f"{beyond:.2f} GB beyond a frame of {size:.2f} GB"
+            report.fact(x, shown, f"under {_MOST_GIGABYTES} GB", beyond < _MOST_GIGABYTES)
+    (small, peer), (large, ours) = times
+    label = f"EM iteration on ten times the subjects, {_KINDS[covariates]}"
+    report.row(label, ours, peer, large / small, Target(12, True))
+
+
+def _growth(settings: Settings) -> None:
+    base = Shape(settings.size(20_000, 500))
+    report.table(
+        "Growth of an EM iteration",
+        f"One core and no covariates. Each row changes one size of {base.subjects:,} subjects, "
+        f"{base.occasions} occasions, {base.states} states and {base.items} items.",
+        peer="Unchanged",
+    )
+    changes = [(name, size * by) for name, size in base._asdict().items() for by in (2, 4)]
+    shapes = [base, *(base._replace(**{name: size}) for name, size in changes)]
+    first, *others = apart("scale:iterations", shapes, settings, cores=1)
+    for (name, size), seconds in zip(changes, others, strict=True):
+        report.row(f"{size:,} {name}", duration(seconds), duration(first), seconds / first)
+
+
+def run(settings: Settings) -> None:
+    small = Shape(settings.size(100_000, 2_000))
+    large = small._replace(subjects=10 * small.subjects)
+    report.table(
+        "Scale",
+        f"Simulated panels of {small.occasions} waves, {small.items} items and {small.states} "
+        "states; the covariates are continuous and act on the initial and transition "
+        "probabilities. A fit is `fit_ml(starts=1)`. Memory covers the interpreter, `Panel` and "
+        f"a `fit_ml` of {_FEW_ITERATIONS} iterations.",
+        peer="Against",
+    )
+    apart("scale:load_kernel")
+    with tempfile.TemporaryDirectory() as folder:
+        files = {shape: Path(folder) / f"{shape.subjects}.npz" for shape in (small, large)}
+        for shape, path in files.items():
+            apart("synthetic:save", shape, path)
+        for covariates in _KINDS:
+            _second_core(small, files[small], covariates, settings)
+        for covariates in _KINDS:
+            _tenfold(files, covariates, settings)
+    _growth(settings)
