@@ -32,23 +32,44 @@ def header(*cells: str) -> None:
 
 
 def coverage(run: Run) -> None:
-    header("Model", "Panels", "Parameters", "Mean coverage", "Lowest", "Highest", "Monte Carlo band")
+    header(
+        "Model", "Panels", "Parameters", "Mean coverage", "Lowest", "Highest", "Monte Carlo band"
+    )
     for name in DESIGNS:
         hits = run(replicates.coverage, name, 500)
         shares, (n, count) = hits.mean(), hits.shape
         # A band that all the parameters stay inside together, 95 times in 100.
         band = [f"{x / n:.3f}" for x in stats.binom.interval(1 - 0.05 / count, n, 0.95)]
-        row(name, n, count, *(f"{x:.3f}" for x in shares.agg(["mean", "min", "max"])), " to ".join(band))
+        row(
+            name,
+            n,
+            count,
+            *(f"{x:.3f}" for x in shares.agg(["mean", "min", "max"])),
+            " to ".join(band),
+        )
 
 
 def calibration(run: Run) -> None:
-    header("Model", "Panels", "Quantities", "Ranks in the middle 90%", "Least uniform", "Its p-value, Bonferroni")
+    header(
+        "Model",
+        "Panels",
+        "Quantities",
+        "Ranks in the middle 90%",
+        "Least uniform",
+        "Its p-value, Bonferroni",
+    )
     for name in DESIGNS:
         ranks = run(replicates.ranks, name, 200)
         tenths = ranks * 10 // (replicates.RANKED + 1)
         pvalues = tenths.apply(lambda x: stats.chisquare(np.bincount(x, minlength=10)).pvalue)
         middle = ranks.stack().between(5, replicates.RANKED - 5).mean()
-        row(name, *ranks.shape, f"{middle:.3f}", f"`{pvalues.idxmin()}`", f"{min(1, pvalues.min() * len(pvalues)):.2f}")
+        row(
+            name,
+            *ranks.shape,
+            f"{middle:.3f}",
+            f"`{pvalues.idxmin()}`",
+            f"{min(1, pvalues.min() * len(pvalues)):.2f}",
+        )
 
 
 def lr_test(run: Run) -> None:
@@ -61,14 +82,22 @@ def lr_test(run: Run) -> None:
 STUDIES = {study.__name__: study for study in (coverage, calibration, lr_test)}
 
 
-def replicate(pool: Executor, panels: int | None, function: Callable[[str, int], pd.Series], name: str, default: int) -> pd.DataFrame:
+def replicate(
+    pool: Executor,
+    panels: int | None,
+    function: Callable[[str, int], pd.Series],
+    name: str,
+    default: int,
+) -> pd.DataFrame:
     return pd.DataFrame(pool.map(partial(function, name), range(panels or default), chunksize=5))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default all")
-    parser.add_argument("--panels", type=int, help="panels for each model, in place of the study's own number")
+    parser.add_argument(
+        "--panels", type=int, help="panels for each model, in place of the study's own number"
+    )
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()!r}")
