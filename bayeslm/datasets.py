@@ -150,7 +150,10 @@ def load(name: str) -> pd.DataFrame:
             f"there is no dataset {name!r}, only {', '.join(NAMES)}.{suggest(name, NAMES)}"
         )
     try:
-        import pooch
+        with warnings.catch_warnings():
+            # In a notebook, pooch looks for widgets for a progress bar that is not used here.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            import pooch
         import rdata
     except ImportError:
         raise DataError(

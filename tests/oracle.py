@@ -55,7 +55,9 @@ class Oracle:
         if spec.pattern == "uniform":
             return np.full(self.k, 1 / self.k)
         if spec.pattern == "stationary":
-            return np.linalg.matrix_power(self.transition(row, klass), 5000)[0]
+            balance = self.transition(row, klass).T - np.eye(self.k)
+            balance[0] = 1
+            return np.linalg.solve(balance, np.eye(self.k)[0])
         if "initial_intercept" not in self.params:
             return self.get("initial", klass=klass)
         logits = self.get("initial_intercept", klass=klass) + self.effect("initial", row)

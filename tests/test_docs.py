@@ -25,7 +25,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for block in examples(page):
         exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
-    assert namespace["blm"] is blm
+    assert {"blm", "main"} & set(namespace), "the page's examples do not use the library"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

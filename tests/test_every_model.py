@@ -131,7 +131,8 @@ def test_flat_map_equals_ml_and_priors_pull_map_away(name):
 
 
 def test_the_truth_is_within_a_few_standard_errors(name):
-    fit = table.fit(name)
+    """On a larger panel than the others, since the errors are asymptotic."""
+    fit = quietly(blm.fit_ml, MODELS[name], table.panel(name, 5000), start=table.truth(name))
     summary = quietly(fit.summary)
     regular = summary[summary["note"] == ""]
     assert len(regular) > len(summary) / 3

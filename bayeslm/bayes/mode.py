@@ -39,7 +39,8 @@ def pymc_objective(bound: Bound, flat: bool, jacobian: bool = False) -> Objectiv
     gradient = pt.concatenate([x.ravel() for x in slopes])
     # The graph is tiny and the kernel does the work, so compiling it would cost more than it saves.
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
-    function = pytensor.function(inputs, [logp, gradient], mode=mode)
+    with pytensor.config.change_flags(cxx=""):  # inner graphs would still go to the C compiler
+        function = pytensor.function(inputs, [logp, gradient], mode=mode)
 
     origin, matrix = unconstrained_map(structure, variables)
     transposed = matrix.T

@@ -21,19 +21,13 @@ def test_arviz_summarises_and_plots_despite_structural_zeros(name):
     import matplotlib.pyplot as plt
 
     post = table.posterior(name)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), az.rc_context({"plot.max_subplots": 50}):
         warnings.simplefilter("ignore")
         summary = az.summary(post.idata, round_to="none")
         az.plot_trace(post.idata)
         az.plot_energy(post.idata)
     plt.close("all")
-    assert summary.loc[
-        "transition[1, 2]" if name != "chain_covariates" else "initial[1]", "mean"
-    ] == pytest.approx(
-        post.summary().loc[
-            "transition[1, 2]" if name != "chain_covariates" else "initial[1]", "mean"
-        ]
-    )
+    assert summary.loc["initial[1]", "mean"] == pytest.approx(post.params["initial"][0])
     assert np.isfinite(list(post.diagnostics.values())).all()
 
 
@@ -132,10 +126,14 @@ def test_loo_on_weighted_patterns_equals_loo_on_the_rows():
     rows = pd.concat(
         [frame[frame["count"] > n].assign(id=lambda x, n=n: 10 * x["id"] + n) for n in range(3)]
     )
-    found = []
-    for panel in (blm.Panel(frame, "id", "time", "count"), blm.Panel(rows, "id", "time")):
-        post = quietly(blm.sample, MODELS["basic"], panel, 300, 2, seed=0)
-        found.append(post.to_arviz(log_likelihood=True))
+    patterns, copies = (
+        quietly(blm.sample, MODELS["basic"], panel, 300, 2, seed=0)
+        for panel in (blm.Panel(frame, "id", "time", "count"), blm.Panel(rows, "id", "time"))
+    )
+    np.testing.assert_allclose(patterns._values, copies._values, atol=0.02)
+    # Sums in another order round otherwise, and chains amplify that: compare on the same draws.
+    copies._theta = patterns._theta
+    found = [post.to_arviz(log_likelihood=True) for post in (patterns, copies)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         elpd = [getattr(loo, "elpd_loo", None) or loo.elpd for loo in map(az.loo, found)]
