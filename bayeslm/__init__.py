@@ -25,11 +25,12 @@ _HOMES = {
     "model.description": ["LatentMarkov"],
     "parts.categorical": ["Categorical"],
     "parts.clusters": ["Clusters"],
+    "parts.gaussian": ["Gaussian"],
     "parts.initial": ["Initial"],
     "parts.marginal": ["Marginal"],
     "parts.missingness": ["Dropout", "Missingness"],
     "parts.nested": ["Nested"],
-    "parts.numeric": ["Gaussian", "Poisson"],
+    "parts.poisson": ["Poisson"],
     "parts.ordinal": ["Ordinal", "Rasch"],
     "parts.priors": ["Prior"],
     "parts.transition": ["Transition"],
@@ -64,15 +65,15 @@ if TYPE_CHECKING:
     from bayeslm.model.description import LatentMarkov as LatentMarkov
     from bayeslm.parts.categorical import Categorical as Categorical
     from bayeslm.parts.clusters import Clusters as Clusters
+    from bayeslm.parts.gaussian import Gaussian as Gaussian
     from bayeslm.parts.initial import Initial as Initial
     from bayeslm.parts.marginal import Marginal as Marginal
     from bayeslm.parts.missingness import Dropout as Dropout
     from bayeslm.parts.missingness import Missingness as Missingness
     from bayeslm.parts.nested import Nested as Nested
-    from bayeslm.parts.numeric import Gaussian as Gaussian
-    from bayeslm.parts.numeric import Poisson as Poisson
     from bayeslm.parts.ordinal import Ordinal as Ordinal
     from bayeslm.parts.ordinal import Rasch as Rasch
+    from bayeslm.parts.poisson import Poisson as Poisson
     from bayeslm.parts.priors import Prior as Prior
     from bayeslm.parts.transition import Transition as Transition
     from bayeslm.results.fit import Fit as Fit

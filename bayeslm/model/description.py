@@ -12,7 +12,7 @@ from bayeslm import display
 from bayeslm.data.formula import check_formula
 from bayeslm.errors import ModelError
 from bayeslm.limits import check_limit
-from bayeslm.parts import categorical, marginal, missingness, numeric, ordinal  # noqa: F401
+from bayeslm.parts import categorical, gaussian, marginal, missingness, ordinal, poisson  # noqa: F401
 from bayeslm.parts.clusters import Clusters
 from bayeslm.parts.family import Family, family_from_dict
 from bayeslm.parts.initial import Initial

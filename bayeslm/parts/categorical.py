@@ -13,7 +13,7 @@ from bayeslm.parts.designs import Coefficients, Designed, as_matrix
 from bayeslm.parts.family import Family, item_layout, starting_responses
 
 
-class _Designable(Family):
+class _Designable(Family, listed=False):
     """A family that can take its logits from a design matrix."""
 
     design: Any

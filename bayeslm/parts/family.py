@@ -30,8 +30,8 @@ class Family(Spec):
     about_missing: ClassVar[bool] = False
     categorical: ClassVar[bool] = True
 
-    def __init_subclass__(cls) -> None:
-        if not cls.__name__.startswith("_"):
+    def __init_subclass__(cls, listed: bool = True) -> None:
+        if listed:
             FAMILIES[cls.__name__.lower()] = cls
 
     def _check_items(self) -> None:

@@ -17,7 +17,7 @@ from bayeslm.parts.baselines import Free
 from bayeslm.parts.family import Family, answered, item_layout, starting_responses
 
 
-class _Indicator(Family):
+class _Indicator(Family, listed=False):
     """Yes-or-no responses that the library derives from the gaps in the panel."""
 
     about_missing: ClassVar[bool] = True
