@@ -11,9 +11,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "analysis.bootstrapping": ["Bootstrap", "bootstrap", "bootstrap_lr_test"],
     "analysis.comparison": ["compare_estimates"],
-    "analysis.hypotheses": ["HypothesisTest", "lr_test", "wald_test"],
+    "analysis.hypotheses": ["HypothesisTest"],
+    "analysis.ratio": ["lr_test"],
     "analysis.selection": ["Selection", "select"],
     "analysis.simulation": ["simulate"],
+    "analysis.wald": ["wald_test"],
     "bayes.mode": ["fit_map"],
     "bayes.model": ["build"],
     "bayes.nuts": ["sample"],
@@ -47,11 +49,11 @@ if TYPE_CHECKING:
     from bayeslm.analysis.bootstrapping import bootstrap_lr_test as bootstrap_lr_test
     from bayeslm.analysis.comparison import compare_estimates as compare_estimates
     from bayeslm.analysis.hypotheses import HypothesisTest as HypothesisTest
-    from bayeslm.analysis.hypotheses import lr_test as lr_test
-    from bayeslm.analysis.hypotheses import wald_test as wald_test
+    from bayeslm.analysis.ratio import lr_test as lr_test
     from bayeslm.analysis.selection import Selection as Selection
     from bayeslm.analysis.selection import select as select
     from bayeslm.analysis.simulation import simulate as simulate
+    from bayeslm.analysis.wald import wald_test as wald_test
     from bayeslm.bayes.mode import fit_map as fit_map
     from bayeslm.bayes.model import build as build
     from bayeslm.bayes.nuts import sample as sample

@@ -29,10 +29,20 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """What ArviZ's functions take: ``InferenceData``, or in its place a ``DataTree``."""
     import xarray as xr
 
-    az = arviz()
+    az, groups = arviz(), {name: _without_slashes(data) for name, data in groups.items()}
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def allowed_name(name: str) -> str:
+    """PyMC 6 and ``DataTree`` read a slash as a path."""
+    return name.replace("/", "_")
+
+
+def _without_slashes(data: xr.Dataset) -> xr.Dataset:
+    names = [str(name) for name in data.variables if "/" in str(name)]
+    return data.rename({name: allowed_name(name) for name in names})
 
 
 def group(data: Any, name: str) -> xr.Dataset:

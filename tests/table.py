@@ -83,6 +83,7 @@ MODELS = {
     "chain_covariates": Model(
         2, YV, Initial(formula="x + z"), Transition(formula="x + z", breaks=[2])
     ),
+    "collinear": Model(2, [YV, Poisson("n", "x + u")], transition=Transition(formula="u + z + x")),
     "difference": Model(3, YV, Initial(formula="z"), Transition(formula="x", link="difference")),
     "global": Model(
         3,
@@ -144,7 +145,7 @@ MODELS = {
 
 
 def template(n, clustered=False, seed=0):
-    """Covariates and stand-in responses: x varies in time, z by subject and w by school."""
+    """Stand-in responses; x and u (close to x) vary in time, z by subject, w by school."""
     rng = np.random.default_rng(seed)
     subject = np.arange(n).repeat(len(TIMES))
     school = subject // (2 if n < 50 else 10)
@@ -163,6 +164,7 @@ def template(n, clustered=False, seed=0):
             "n": rng.poisson(3, size),
         }
     )
+    frame["u"] = frame["x"] + rng.integers(-1, 2, size) / 4
     return blm.Panel(frame, "id", "time", cluster="school" if clustered else None)
 
 

@@ -168,7 +168,7 @@ def test_result_methods(name, estimate, tmp_path, monkeypatch):
     assert len(drawn) == 3 * len(decoded)
     assert drawn["state"].between(1, result.model.states).all()
 
-    future = pd.DataFrame(product(small.ids, range(2, 7)), columns=["id", "time"]).assign(x=1.0)
+    future = pd.DataFrame(product(small.ids, range(2, 7)), columns=["id", "time"]).assign(x=1, u=1)
     ahead = result.forecast(2, small, future, seed=0)
     assert len(ahead) == 2 * len(small.ids)
     np.testing.assert_allclose(probabilities(ahead).sum(1), 1)

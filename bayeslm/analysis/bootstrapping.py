@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import display
-from bayeslm.analysis.hypotheses import HypothesisTest, likelihood_ratio
+from bayeslm.analysis.hypotheses import HypothesisTest
+from bayeslm.analysis.ratio import check_sign, likelihood_ratio
 from bayeslm.arrays import Floats
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.ml import search
@@ -223,6 +224,7 @@ def bootstrap_lr_test(
     statistic = likelihood_ratio(restricted, full)
     if restricted.n_params > full.n_params:
         raise ModelError("the first model has more parameters; pass the restricted fit first")
+    check_sign(statistic)
     models = [(fit._structure, fit._theta) for fit in (restricted, full)]
     source = _Source(models, whole_number("starts", starts, 1), _replicator(restricted, full))
     done = _run(source, full, replicates, seed, executor, progress)

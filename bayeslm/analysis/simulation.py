@@ -10,14 +10,17 @@ import pandas as pd
 
 from bayeslm.data.formula import Terms
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError, ModelError
+from bayeslm.errors import ModelError
+from bayeslm.kernel.tree import ranges
 from bayeslm.model.description import LatentMarkov, check_model
-from bayeslm.model.reading import Reading, check_panel, on_fitted_times
+from bayeslm.model.reading import Reading, check_panel, on_fitted_times, relaid
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parts.family import Family
+from bayeslm.parts.missingness import Missingness
 from bayeslm.parts.schema import Schema
 from bayeslm.results.encoding import encoding_of
+from bayeslm.results.forecasting import later_times
 from bayeslm.results.generation import (
     Generator,
     copies,
@@ -52,7 +55,8 @@ def simulate(
     panel
         The subjects, times, clusters and covariates to draw for. A subject of weight 3 is drawn
         three times. Every row gets responses, except that those which only supply lags keep
-        their own.
+        their own. Gaps that the model explains, by `Missingness` or `Dropout`, are drawn afresh:
+        the rows that the panel lacks there are added, with the subject's last covariates.
     n_subjects, n_times
         The size of a balanced panel, in place of ``panel`` for a model without covariates.
         ``n_times`` defaults to the occasions of the fit that made ``params``.
@@ -79,11 +83,10 @@ def simulate(
         raise ModelError("params must be a result's params, or a dictionary of arrays like it")
     known = encoding_of(params)
     template = _template(model, known, panel, n_subjects, n_times)
-    subjects, weights = whole_copies(template.grid.weights)
-    if not np.allclose(weights, 1):
-        raise DataError(
-            "simulate draws whole subjects, so the panel's weights must be whole numbers"
-        )
+    informative = {type(family) for family in model.measurement if family.about_missing}
+    if informative:
+        template = _completed(template, model, Missingness in informative)
+    subjects = whole_copies(template, np.arange(len(template.ids)))
     offsets = template.grid.offsets
     laid, cells = copies(template, model, subjects, offsets[subjects], offsets[subjects + 1])
     if np.array_equal(subjects, np.arange(len(template.ids))):
@@ -91,9 +94,11 @@ def simulate(
     start = np.minimum(laid.grid.offsets[:-1] + model._lag(), laid.grid.offsets[1:])
     rng = np.random.default_rng(seeds(seed, 1))
     structure = Structure(model, _schema(model, params, known, laid, start), len(laid.times))
-    drawn = Generator(structure, laid, start, {}).draw(structure.read(params), rng)
-
     rows = template.grid.row[cells]
+    # Nobody can be seen to leave after a wave that they missed.
+    asked = {"dropout": rows >= 0} if informative else {}
+    drawn = Generator(structure, laid, start, asked).draw(structure.read(params), rng)
+
     frame = template.frame.iloc[np.maximum(rows, 0)].reset_index(drop=True)
     frame = frame.drop(
         columns=[x for x in [template.weights, "true_state", "true_class"] if x in frame]
@@ -122,6 +127,27 @@ def simulate(
     )
 
 
+def _completed(panel: Panel, model: LatentMarkov, missed_waves: bool) -> Panel:
+    """The panel with rows up to its last time, and perhaps for ``missed_waves`` too."""
+    grid = panel.grid
+    first = grid.occasion[grid.offsets[:-1]]
+    lengths = len(panel.times) - first
+    subject, occasion = np.repeat(np.arange(len(first)), lengths), ranges(first, lengths)
+    cell, last = grid.offsets[subject] + occasion - first[subject], grid.offsets[subject + 1] - 1
+    row = pd.Series(grid.row[np.minimum(cell, last)]).where(lambda x: x >= 0)
+    added = (cell > last) | row.isna().to_numpy()
+    kept = ~added | (cell > last) | missed_waves
+    frame = panel.frame.iloc[row.groupby(subject).ffill().bfill().astype(int)].reset_index(
+        drop=True
+    )
+    frame[panel.time] = pd.Series(panel.times[occasion]).astype(frame[panel.time].dtype)
+    for item in (item for item in items_of(model) if item in frame):
+        frame[item] = frame[item].mask(added)
+    return relaid(
+        panel, frame[kept].reset_index(drop=True), subject[kept], occasion[kept], panel.times
+    )
+
+
 def _template(
     model: LatentMarkov,
     known: Schema | None,
@@ -143,10 +169,10 @@ def _template(
         raise ModelError("give n_subjects and n_times, or a panel to draw for")
     if n_times is not None:
         whole_number("n_times", n_times, 1)
-    if known is not None and (n_times is None or n_times <= len(known.times)):
-        times = known.times[:n_times]
-    else:
+    if known is None:
         times = pd.RangeIndex(1, (n_times or 0) + 1)
+    else:
+        times = later_times(known.times, n_times or len(known.times))
     ids = np.arange(1, whole_number("n_subjects", n_subjects, 1) + 1)
     when = times if times.dtype.kind in "iufM" else pd.Categorical(times, times, ordered=True)
     return Panel(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayeslm import stack
 from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
@@ -17,7 +18,9 @@ from bayeslm.model import climb, starts
 from bayeslm.model.bound import Bound, Objective, Point, bind
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.labels import Labeller
+from bayeslm.model.starts import off_boundary
 from bayeslm.parallel import progress_bar, whole_number
+from bayeslm.results import doubts
 from bayeslm.results.fit import Fit
 
 #: How many of EM's modes are followed up under the priors.
@@ -33,7 +36,7 @@ def pymc_objective(bound: Bound, flat: bool, jacobian: bool = False) -> Objectiv
 
     structure, model = bound.structure, pymc_model(bound, derived=False)
     variables = sources(structure)
-    inputs = [model.rvs_to_values[model[source.name]] for source in variables]
+    inputs = [model.rvs_to_values[model[stack.allowed_name(source.name)]] for source in variables]
     logp = model.potentiallogp if flat else model.logp(jacobian=jacobian)
     slopes: Any = pytensor.grad(logp, inputs)
     gradient = pt.concatenate([x.ravel() for x in slopes])
@@ -91,32 +94,61 @@ def inside(bound: Bound, theta: Floats) -> Floats:
     return np.clip(theta, -10, 10)
 
 
-def distinct_modes(bound: Bound, runs: list[Run], most: int) -> list[Run]:
-    """The best run at each of the highest modes.
+class Mode(NamedTuple):
+    """A mode's best run, and how many runs reached it."""
+
+    run: Run
+    starts: int
+
+
+def distinct_modes(bound: Bound, runs: list[Run], most: int) -> list[Mode]:
+    """The highest modes.
 
     Modes of one height differ if they give the subjects different likelihoods, whatever the labels.
     """
-    modes: list[tuple[Run, Floats]] = []
+    modes: list[Mode] = []
+    seen: list[Floats] = []
     for run in sorted((run for run in runs if not run.failure), key=lambda run: -run.value):
-        own = bound.unit_loglik(run.theta)
-        level = (other for mode, other in modes if mode.value - run.value < search.SAME_MODE)
-        if all(np.abs(own - other).max() > 0.1 for other in level):
-            modes.append((run, own))
-        if len(modes) == most:
+        level = [at for at, x in enumerate(modes) if x.run.value - run.value < search.SAME_MODE]
+        if len(modes) == most and not level:
             break
-    return [run for run, _ in modes]
+        own = bound.unit_loglik(run.theta)
+        same = next((at for at in level if np.abs(own - seen[at]).max() <= 0.1), None)
+        if same is not None:
+            modes[same] = Mode(modes[same].run, modes[same].starts + 1)
+        elif len(modes) < most:
+            modes.append(Mode(run, 1))
+            seen.append(own)
+    return modes
+
+
+class Leads(NamedTuple):
+    """EM's highest modes, labelled in order so that priors meet the states that they are for."""
+
+    points: list[Floats]
+    #: How many starts reached each, and how many there were in all.
+    counts: list[int]
+    total: int
+
+    def doubts(self, runs: list[Run]) -> list[str]:
+        """Given a run from each point, the warning if only one start leads to the best."""
+        best = max(run.value for run in runs) - search.SAME_MODE
+        reached = sum(n for n, run in zip(self.counts, runs, strict=True) if run.value > best)
+        return doubts.rare_mode(reached, self.total)
 
 
 def from_em(
     bound: Bound, count: int | None, seed: Any, executor: Any, progress: bool | None
-) -> list[Floats]:
-    """EM's highest modes, labelled in order so that priors meet the states that they are for."""
-    structure = bound.structure
-    count = search.default_starts(structure) if count is None else whole_number("starts", count, 1)
-    points = search.starting_points(structure, count, seed)
-    modes = distinct_modes(bound, search.run_starts(bound, points, executor, progress), _MODES)
-    labeller = Labeller(structure, bound)
-    return [labeller.canonical(run.theta) for run in modes] or points[:_MODES]
+) -> Leads:
+    runs = search.explore(bound, count, seed, executor=executor, progress=progress)
+    modes = distinct_modes(bound, runs, _MODES)
+    if not modes:
+        # The priors can hold what the likelihood cannot, such as a collapsing variance.
+        size = min(len(runs), _MODES)
+        return Leads(search.starting_points(bound.structure, size, seed), [1] * size, size)
+    labeller = Labeller(bound.structure, bound)
+    points = [labeller.canonical(mode.run.theta) for mode in modes]
+    return Leads(points, [mode.starts for mode in modes], len(runs))
 
 
 def fit_map(
@@ -166,11 +198,10 @@ def fit_map(
             )
             points = search.starting_points(structure, count + 1, seed)[1:]
         elif start is None:
-            points = [
-                inside(bound, theta) for theta in from_em(bound, starts, seed, None, progress)
-            ]
+            leads = from_em(bound, starts, seed, None, progress)
+            points = [(off_boundary if flat else inside)(bound, theta) for theta in leads.points]
         else:
-            points = [structure.read(start, 1e-6)]
+            points = [off_boundary(bound, structure.read(start))]
         objective = pymc_objective(bound, flat) if structure.size else bound.likelihood
         run = partial(maximise, objective, bound, max_iterations=max_iterations, prior=not flat)
         with progress_bar(len(points), "MAP starts", progress) as bar:
@@ -178,4 +209,7 @@ def fit_map(
             for theta in points:
                 runs.append(run(theta))
                 bar.update()
-        return search.as_fit(bound, panel, runs, "map", penalised=not flat)
+        fit = search.as_fit(bound, panel, runs, "map", penalised=not flat)
+        for message in leads.doubts(runs) if start is None else ():
+            fit._warn(message)
+        return fit

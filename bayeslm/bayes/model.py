@@ -20,6 +20,7 @@ from bayeslm.model.report import over_nodes
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Values, Variable
 from bayeslm.parts.parameters import Gap, Ordered, Parameter, Positive, Real, Simplex
+from bayeslm.stack import allowed_name
 
 #: PyMC slows down with hundreds of variables, so more than this many of one kind are stacked.
 _MOST_ALIKE = 24
@@ -61,6 +62,10 @@ def sources(structure: Structure) -> list[Source]:
     return result
 
 
+def _dims(dims: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(map(allowed_name, dims))
+
+
 def _random_variable(source: Source) -> Any:
     first = source.vectors[0][0]
 
@@ -80,7 +85,11 @@ def _random_variable(source: Source) -> Any:
         arguments["default_transform"] = pm.distributions.transforms.log_exp_m1
     start = gather([p.start for p, _ in source.vectors])
     return getattr(pm, first.prior.distribution)(
-        source.name, **arguments, dims=source.dims, shape=source.shape, initval=start
+        allowed_name(source.name),
+        **arguments,
+        dims=source.dims and _dims(source.dims),
+        shape=source.shape,
+        initval=start,
     )
 
 
@@ -105,7 +114,7 @@ def unconstrained_map(structure: Structure, variables: list[Source]) -> tuple[Fl
             block = np.eye(size, k=-1) - 1 / (size + 1)
         elif isinstance(p, Real):
             origin, unit = p.scale(at)
-            block = sparse.diags_array(unit)
+            block = unit[:, None] * p.mix(block)
         origins.append(origin)
         blocks.append(sparse.coo_array(block))
     return np.concatenate(origins), sparse.block_diag(blocks, format="csc")[
@@ -132,7 +141,8 @@ def pymc_model(bound: Bound, derived: bool = True) -> Any:
     recorder, values = structure.from_values(
         [vector for source in variables for vector in source.vectors]
     )
-    with pm.Model(coords={dim: list(labels) for dim, labels in structure.coords.items()}) as model:
+    coords = {allowed_name(dim): list(labels) for dim, labels in structure.coords.items()}
+    with pm.Model(coords=coords) as model:
         x = (
             pt.concatenate([_random_variable(source).ravel() for source in variables])
             if variables
@@ -144,9 +154,9 @@ def pymc_model(bound: Bound, derived: bool = True) -> Any:
         )
         shown = _derived(structure, values) if derived else {}
         shown = {
-            name: Variable(v.dims, np.asarray(v.values))
+            allowed_name(name): Variable(_dims(v.dims), np.asarray(v.values))
             for name, v in shown.items()
-            if name not in model.named_vars
+            if allowed_name(name) not in model.named_vars
         }
         if shown:
             flat = fused.outputs(

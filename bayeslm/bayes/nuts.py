@@ -14,7 +14,7 @@ import numpy as np
 
 from bayeslm import stack
 from bayeslm.arrays import Array, Floats
-from bayeslm.bayes.mode import distinct_modes, from_em, inside, maximise
+from bayeslm.bayes.mode import Leads, distinct_modes, from_em, inside, maximise
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.ml import search
@@ -122,14 +122,14 @@ def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
     return job.mode + trace["posterior"]["z"].to_numpy()[0] @ job.root.T, stats
 
 
-def posterior_modes(bound: Bound, points: list[Floats]) -> list[Run]:
-    """The distinct modes of the density that NUTS explores, highest first."""
+def posterior_modes(bound: Bound, leads: Leads) -> tuple[list[Run], list[str]]:
+    """The distinct modes of the density that NUTS explores, highest first; and any doubts."""
     runs = [
         maximise(bound.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)
-        for x in points
+        for x in leads.points
     ]
     search.best_run(runs)
-    return distinct_modes(bound, runs, len(runs))
+    return [mode.run for mode in distinct_modes(bound, runs, len(runs))], leads.doubts(runs)
 
 
 def _root(bound: Bound, mode: Floats) -> Floats:
@@ -247,12 +247,9 @@ def sample(
     search_seed, *chain_seeds = seeds(seed, whole_number("chains", chains, 1) + 1)
     with estimating(progress):
         bound = bind(model, panel)
-        modes = posterior_modes(
-            bound,
-            from_em(
-                bound, starts, seed if isinstance(seed, int) else search_seed, executor, progress
-            ),
-        )
+        search_seed = seed if isinstance(seed, int) else search_seed
+        leads = from_em(bound, starts, search_seed, executor, progress)
+        modes, doubts = posterior_modes(bound, leads)
         labeller = Labeller(bound.structure, bound, priors=True)
         mode = labeller.canonical(modes[0].theta)
         theta, stats = run_chains(bound, mode, chain_seeds, settings, executor, progress)
@@ -265,12 +262,13 @@ def sample(
             posterior = Posterior(bound.structure, panel, bound.n_subjects, theta, stats)
             posterior._bound = bound
         posterior._review()
-        for gap in _unvisited(posterior, labeller, modes)[:1]:
-            posterior._warn(
-                f"the starts found another mode of similar height (log posterior {gap:.1f} lower) "
-                "that "
-                "the chains did not visit, so the posterior understates the uncertainty; compare "
-                "the modes in fit_ml(...).starts, or use fewer states or firmer priors"
-            )
+        doubts += [
+            f"the starts found another mode of similar height (log posterior {gap:.1f} lower) that "
+            "the chains did not visit, so the posterior understates the uncertainty; compare the "
+            "modes in fit_ml(...).starts, or use fewer states or firmer priors"
+            for gap in _unvisited(posterior, labeller, modes)[:1]
+        ]
+        for message in doubts:
+            posterior._warn(message)
         check_quadrature(posterior, mode)
         return posterior

@@ -19,6 +19,8 @@ Column = tuple[tuple[Node, int], ...]
 
 # The share of a column's variance that the others must leave unexplained.
 _COLLINEAR = 1e-11
+# Below this share, a column is partly freed of the others before it is used.
+_ENTANGLED = 0.25
 
 
 def _codings(terms: Sequence[Term], categorical: set[Node]) -> dict[Term, list[dict[Node, bool]]]:
@@ -119,8 +121,11 @@ class Moments:
     def sd(self) -> np.ndarray:
         return np.sqrt(np.diag(self.products) / self.total)
 
-    def check_rank(self, names: Sequence[str]) -> None:
-        """Refuse a column that is constant, or a linear function of those before it."""
+    def check_rank(self, names: Sequence[str]) -> np.ndarray:
+        """Refuse a column that is constant, or a linear function of those before it.
+
+        Returns the Cholesky factor of the columns' correlations.
+        """
         sd = self.sd
         for name, mean, spread in zip(names, self.mean, sd, strict=True):
             if not np.isfinite(spread):
@@ -130,16 +135,42 @@ class Moments:
                     f"covariate {name!r} is constant ({mean:g}) where the model uses it, so it "
                     "cannot be told from the intercept; remove it from the formula"
                 )
-        correlation = self.products / self.total / sd / sd[:, None]
-        # A Cholesky factor, column by column: its pivots are the unexplained shares.
-        lower = np.zeros_like(correlation)
-        for j, name in enumerate(names):
-            rest = correlation[j:, j] - lower[j:, :j] @ lower[j, :j]
-            if rest[0] < _COLLINEAR:
-                slopes = np.abs(np.linalg.solve(lower[:j, :j].T, lower[j, :j]))
-                others = [names[i] for i in np.flatnonzero(slopes > 1e-5 * slopes.max()).tolist()]
-                raise DataError(
-                    f"covariate {name!r} duplicates or is collinear with {show_all(others)} "
-                    "where the model uses it; remove one of them from the formula"
-                )
-            lower[j:, j] = rest / np.sqrt(rest[0])
+        lower, tangle = cholesky(self.products / self.total / sd / sd[:, None])
+        if tangle:
+            name, *others = (names[at] for at in tangle)
+            raise DataError(
+                f"covariate {name!r} duplicates or is collinear with {show_all(others)} "
+                "where the model uses it; remove one of them from the formula"
+            )
+        return lower
+
+
+def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """The factor of standardised cross-products, whose pivots are the unexplained shares.
+
+    It stops at the first column that those before it explain, and lists that one and then them.
+    """
+    lower = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        rest = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if rest[0] < _COLLINEAR:
+            slopes = np.abs(np.linalg.solve(lower[:j, :j].T, lower[j, :j]))
+            others = np.flatnonzero(slopes > 1e-5 * max(slopes.max(initial=0.0), 1e-3))
+            return lower, [j, *others.tolist()]
+        lower[j:, j] = rest / np.sqrt(rest[0])
+    return lower, []
+
+
+def untangle(lower: np.ndarray) -> dict[int, list[float]]:
+    """Stand-ins for columns such as a year's square, which those before them nearly explain.
+
+    Each is a mix of the standardised columns up to it, with variance 1, that keeps only so much of
+    the explained part as to leave `_ENTANGLED` unexplained. Other columns stand for themselves.
+    """
+    mixes = {}
+    for j, share in enumerate(np.diagonal(lower) ** 2):
+        if share < _ENTANGLED:
+            kept = math.sqrt(share * (1 - _ENTANGLED) / (_ENTANGLED * (1 - share)))
+            slopes = np.linalg.solve(lower[:j, :j].T, lower[j, :j])
+            mixes[j] = (np.append((kept - 1) * slopes, 1) * math.sqrt(_ENTANGLED / share)).tolist()
+    return mixes

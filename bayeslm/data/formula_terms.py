@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.formula_columns import Column, Moments, lay_out
+from bayeslm.data.formula_columns import Column, Moments, lay_out, untangle
 from bayeslm.data.formula_parse import parse_formula
 from bayeslm.data.formula_syntax import FORMULA_LIMITS, Node
 from bayeslm.data.formula_transforms import STATEFUL, State, learn_state, state_shape
@@ -158,6 +158,8 @@ class Terms:
         Weighted over the cells that it was learned on.
     levels : dict
         The levels of each categorical factor, with the reference first.
+    mixes : dict
+        For each nearly collinear column, its stand-in; see `untangle`.
     """
 
     text: str
@@ -165,6 +167,7 @@ class Terms:
     mean: np.ndarray = field(repr=False)
     sd: np.ndarray = field(repr=False)
     levels: dict[str, list[Any]] = field(repr=False)
+    mixes: dict[int, list[float]] = field(repr=False)
     _states: dict[str, State] = field(repr=False)
     _columns: dict[str, Column] = field(repr=False)
 
@@ -204,8 +207,21 @@ class Terms:
             _fill(values, source, columns, levels)
             values[~source.counts] = 0
             moments.add(values, source.weights)
-        moments.check_rank(list(columns))
-        return cls(text, tuple(columns), moments.mean, moments.sd, levels, states, columns)
+        mixes = untangle(moments.check_rank(list(columns)))
+        return cls(text, tuple(columns), moments.mean, moments.sd, levels, mixes, states, columns)
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """The standardised columns times this upper triangle are far from collinear."""
+        matrix = np.eye(len(self.names))
+        for j, mix in self.mixes.items():
+            matrix[: j + 1, j] = mix
+        return matrix
+
+    @property
+    def factors(self) -> list[list[str]]:
+        """The factors whose product each column is, as the formula writes them."""
+        return [[factor.text for factor, _ in column] for column in self._columns.values()]
 
     def matrix(self, panel: Panel, cells: Any) -> np.ndarray:
         """The covariates at some cells of any panel: float64 (cell, term), on the user's scale.
@@ -240,6 +256,7 @@ class Terms:
             "mean": self.mean.tolist(),
             "sd": self.sd.tolist(),
             "levels": {factor: to_json(levels) for factor, levels in self.levels.items()},
+            "mixes": {str(j): mix for j, mix in self.mixes.items()},
             "states": {
                 node: {key: list(numbers) for key, numbers in state.items()}
                 for node, state in self._states.items()
@@ -266,11 +283,15 @@ class Terms:
             if list(columns) != list(stored["names"]):
                 raise ValueError("its columns are not those of its formula")
             mean, sd = (_stored_numbers(stored[key], len(columns), key) for key in ("mean", "sd"))
+            mixes = {
+                int(j): _stored_numbers(mix, range(len(columns))[int(j)] + 1, "a mix").tolist()
+                for j, mix in stored["mixes"].items()
+            }
         except ModelError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise DataError(f"a stored formula is damaged: {one_line(error)}") from None
-        return cls(text, tuple(columns), mean, sd, levels, states, columns)
+        return cls(text, tuple(columns), mean, sd, levels, mixes, states, columns)
 
 
 def _stored_numbers(values: Any, size: int, key: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from bayeslm.kernel.compiler import announce_compiling
 from bayeslm.ml import search
 from bayeslm.model.bound import bind
 from bayeslm.model.description import LatentMarkov
-from bayeslm.model.starts import FLOOR
+from bayeslm.model.starts import off_boundary
 from bayeslm.parallel import one_blas_thread, whole_number
 from bayeslm.results.fit import Fit
 
@@ -48,7 +48,8 @@ def fit_ml(
         What to fit, and to what.
     starts
         How many starts to run: a deterministic one, and then random ones. The default is ten for
-        each state and each further class, at most 80; or 1 if ``start`` is given.
+        each state and each further class, and more while fewer than five reach the best mode and
+        they are cheap; or 1 if ``start`` is given.
     seed
         Fixes the random starts.
     start
@@ -78,11 +79,15 @@ def fit_ml(
         raise ModelError(f"tolerance must be a number above zero, not {tolerance!r}")
     with estimating(progress):
         bound = bind(model, panel)
-        first = None if start is None else bound.structure.read(start, FLOOR)
-        if starts is None:
-            starts = search.default_starts(bound.structure) if start is None else 1
-        points = search.starting_points(
-            bound.structure, whole_number("starts", starts, 1), seed, first
+        first = None if start is None else off_boundary(bound, bound.structure.read(start))
+        runs = search.explore(
+            bound,
+            1 if starts is None and start is not None else starts,
+            seed,
+            first,
+            executor=executor,
+            progress=progress,
+            max_iterations=max_iterations,
+            tolerance=tolerance,
         )
-        runs = search.run_starts(bound, points, executor, progress, max_iterations, tolerance)
         return search.as_fit(bound, panel, runs, "ml")

@@ -15,7 +15,7 @@ from bayeslm.model import starts
 from bayeslm.model.bound import Bound
 from bayeslm.model.labels import Labeller
 from bayeslm.model.structure import Structure
-from bayeslm.parallel import progress_bar, run_tasks, seeds
+from bayeslm.parallel import progress_bar, run_tasks, seeds, whole_number
 from bayeslm.results import doubts
 from bayeslm.results.fit import Fit, Search
 
@@ -28,6 +28,10 @@ THREADED_COST = 150_000
 #: On a panel of more blocks than this, all starts make a short run and only the best go on.
 _LARGE = 8
 _SHORT_RUN, _CONTINUED = 12, 3
+#: By default, starts are added until so many agree, or until either limit is reached.
+_AGREEING, _MOST_STARTS = 5, 400
+#: In units of `Bound.cost`: a few seconds' work, and what Python adds to each iteration.
+_MOST_WORK, _OVERHEAD = 8e9, 400_000
 
 
 def default_starts(structure: Structure) -> int:
@@ -42,11 +46,17 @@ def starting_points(
     structure: Structure, count: int, seed: Any, first: Floats | None = None
 ) -> list[Floats]:
     """``first`` or the deterministic start, and then random ones."""
-    random = [
-        starts.random(structure, np.random.default_rng(x), n)
-        for n, x in enumerate(seeds(seed, count - 1))
-    ]
-    return [starts.deterministic(structure) if first is None else first, *random]
+    return _points(structure, seeds(seed, count - 1), first)
+
+
+def _points(structure: Structure, chosen: list[int], first: Floats | None) -> list[Floats]:
+    first = starts.deterministic(structure) if first is None else first
+    return [first, *_random(structure, chosen)]
+
+
+def _random(structure: Structure, chosen: list[int], done: int = 0) -> list[Floats]:
+    numbers = range(done, len(chosen))
+    return [starts.random(structure, np.random.default_rng(chosen[n]), n) for n in numbers]
 
 
 def _one(shared: tuple[Bound, int, float], theta: Floats) -> Run:
@@ -83,6 +93,27 @@ def run_starts(
             rest.trace[:1] = runs[at].trace
             runs[at] = rest
         return runs
+
+
+def explore(
+    bound: Bound, count: int | None, seed: Any, first: Floats | None = None, **options: Any
+) -> list[Run]:
+    """EM from ``count`` starts; by default, from more where few agree and they are cheap."""
+    structure = bound.structure
+    if count is not None:
+        points = starting_points(structure, whole_number("starts", count, 1), seed, first)
+        return run_starts(bound, points, **options)
+    size, chosen = default_starts(structure), seeds(seed, _MOST_STARTS - 1)
+    runs = run_starts(bound, _points(structure, chosen[: size - 1], first), **options)
+    while size > _AGREEING and len(runs) < _MOST_STARTS and len(bound.blocks) <= _LARGE:
+        best = max(run.value for run in runs)
+        work = sum(len(run.trace) for run in runs) * (bound.cost + _OVERHEAD)
+        agreeing = sum(run.value >= best - SAME_MODE for run in runs)
+        if agreeing >= _AGREEING or work > _MOST_WORK:
+            break
+        points = _random(structure, chosen[: len(runs) + size - 1], len(runs) - 1)
+        runs += run_starts(bound, points, **options)
+    return runs
 
 
 def best_run(runs: list[Run]) -> Run:

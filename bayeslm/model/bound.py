@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
+from bayeslm.data.grid import uneven_gaps
 from bayeslm.data.panel import Panel
 from bayeslm.errors import warn
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.trace import Tape
-from bayeslm.model import blocks, reading
+from bayeslm.model import aliasing, blocks, reading
 from bayeslm.model.blocks import Block
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.reading import Reading
@@ -125,6 +126,7 @@ def bind(model: LatentMarkov, panel: Panel) -> Bound:
     """Bind a model to the panel that it is to be fitted to."""
     schema, found = reading.learn(model, panel)
     bound = Bound(Structure(model, schema), found)
+    aliasing.check_covariates(bound.structure, bound.blocks)
     reading.warn_about(found)
     return bound
 
@@ -143,6 +145,18 @@ def read_other(
         warn(
             f"the panel goes on after the fit's last time, {fitted[-1]}, whose parameters are "
             "used from there"
+        )
+    if uneven_gaps(panel.times) and not uneven_gaps(fitted):
+        warn(
+            f"the times in {panel.time!r} are unevenly spaced, unlike the fit's, and each gap "
+            "counts as one step of the chain; add empty rows for the skipped times"
+        )
+    leaves = any(family.about_missing and not family.items for family in model.measurement)
+    if leaves and len(panel.times) < len(fitted):
+        warn(
+            f"the panel ends at time {panel.times[-1]}, sooner than the fit's, and those who reach "
+            "that time are taken to be still in the study; if they left, pass them in a panel "
+            "that has the later times"
         )
     found = reading.read(model, panel, structure.schema.levels, weighted)
     return covering(structure, len(panel.times)), found

@@ -20,6 +20,8 @@ from bayeslm.model.description import LatentMarkov, check_model
 from bayeslm.parts.family import answered
 from bayeslm.parts.schema import Schema
 
+_SUBJECTS_AT_ONCE = 20_000
+
 
 @dataclass
 class Reading:
@@ -176,7 +178,23 @@ def learn(model: LatentMarkov, panel: Panel) -> tuple[Schema, Reading]:
     terms = {
         key: Terms.learn(text, panel, reading.cells(key)) for key, text in model._formulas().items()
     }
-    return Schema(panel.times, model._lag(), levels, margins, asked, terms), reading
+    used = dict.fromkeys(x for found in terms.values() for x in check_formula(found.text).columns)
+    changing = tuple(name for name in used if changes(panel, name))
+    return Schema(panel.times, model._lag(), levels, margins, asked, terms, changing), reading
+
+
+def changes(panel: Panel, name: str) -> bool:
+    """Whether some subject has two values in a column."""
+    offsets = panel.grid.offsets
+    for first in range(0, len(panel.ids), _SUBJECTS_AT_ONCE):
+        bounds = offsets[first : first + _SUBJECTS_AT_ONCE + 1]
+        column = panel.column(name, np.arange(bounds[0], bounds[-1]))
+        known = column.notna().to_numpy()
+        values = column.to_numpy()[known]
+        subject = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))[known]
+        if ((values[1:] != values[:-1]) & (subject[1:] == subject[:-1])).any():
+            return True
+    return False
 
 
 def _margin(response: Array, weight: Floats, levels: pd.Index | None) -> list[float]:
@@ -196,6 +214,13 @@ def warn_about(reading: Reading) -> None:
         after = " after the occasions that supply lags" * bool(model._lag())
         who = f"{len(empty)} subjects have" if len(empty) > 1 else "1 subject has"
         warn(f"{who} no response{after}, so n_subjects does not count them: {names}")
+    weights = panel.grid.weights[reading.subjects]
+    if (weights % 1).any() and not 0.5 < weights.mean() < 2:
+        warn(
+            f"the weights in {panel.weights!r} are read as frequencies, so errors and BIC take the "
+            f"{len(weights):,} subjects for {weights.sum():,.6g}; rescale survey weights to "
+            "average 1"
+        )
     chain = model.transition
     steady = not getattr(chain, "by_time", True) and getattr(chain, "pattern", "") != "identity"
     if steady and model.states > 1 and uneven_gaps(panel.times):
@@ -243,7 +268,9 @@ def on_fitted_times(panel: Panel, times: pd.Index, timeless: bool) -> Panel:
     known = {time: at for at, time in enumerate(ours)}
     shared = [known[time] for time in theirs if time in known]
     new = theirs[len(shared) :]
-    continues = shared and shared == sorted(shared) and (not new or shared[-1] == len(ours) - 1)
+    continues = shared and shared == sorted(shared)
+    if continues and new and shared[-1] < len(ours) - 1:
+        continues = times.dtype.kind in "iufM" and new[0] > ours[-1]
     if continues and not any(time in known for time in new):
         place = np.array([*shared, *range(len(ours), len(ours) + len(new))])
         subject, occasion = row_places(panel)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayeslm.arrays import Floats
-from bayeslm.model.bound import Objective, Point
+from bayeslm.model.bound import Bound, Objective, Point
 from bayeslm.model.climb import usable
 from bayeslm.model.structure import Structure
 
@@ -35,6 +35,16 @@ def random(structure: Structure, rng: np.random.Generator, number: int) -> Float
         for p in structure.parameters
     }
     return structure.theta(values, 1e-3)
+
+
+def off_boundary(bound: Bound, theta: Floats) -> Floats:
+    """Theta with its probabilities at least `FLOOR`, unless that makes it a worse start.
+
+    It does beside runaway slopes, where a probability at the mean covariates can be minute.
+    """
+    lifted = bound.structure.theta(bound.structure.values(theta), FLOOR)
+    loss = bound.loglik(theta) - bound.loglik(lifted)
+    return theta if loss > 100 * FLOOR * bound.n_subjects else lifted
 
 
 def enter(objective: Objective, structure: Structure, theta: Floats) -> Point:

@@ -62,6 +62,21 @@ class Structure:
         self.slices = {p.name: slice(*stops[i : i + 2]) for i, p in enumerate(self.parameters)}
         self.size: int = stops[-1]
         self._set_priors()
+        self._check_names()
+
+    def _check_names(self) -> None:
+        """An item's results must not take the name of another's, as v_sd's would beside v."""
+        items = {f"response_{item}": item for table in self.tables for item in table.items}
+        if not any("_" in item for item in items.values()):
+            return
+        values = {p.name: p.start for p in self.parameters}
+        for part in self.parts:
+            for name in items.keys() & {*part.report(values), *(p.name for p in part.parameters)}:
+                own = getattr(part, "items", ())
+                if own != (items[name],):
+                    raise ModelError(
+                        f"two results would be called {name!r}; rename the item {items[name]!r}"
+                    )
 
     def _add(self, parts: list[Part]) -> None:
         self.parts += parts

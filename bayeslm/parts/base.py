@@ -157,6 +157,8 @@ class Table(Part):
     period_of: Ints = np.zeros(1, dtype=int)
     #: The numbers of classes, periods and nodes that it varies by.
     groups: tuple[int, int, int] = (1, 1, 1)
+    #: Whether the periods' intercepts are free of each other.
+    free_periods: bool = True
     #: The responses that a ``response`` table models, and how many numbers `data` makes of them.
     items: tuple[str, ...] = ()
     n_data: int = 0

@@ -51,17 +51,23 @@ class Layout:
 def slopes(
     context: Context, name: str, terms: str, dims: tuple[str, ...] = (), scale: float = 1.0
 ) -> Real:
-    """Regression coefficients on the covariates' own scale, with a prior scaled to them."""
+    """Regression coefficients on the covariates' own scale, with a prior scaled to them.
+
+    The slopes of nearly collinear columns can be far larger than their deviations suggest, since
+    they cancel. Their priors are wider by as much.
+    """
     learned = context.schema.terms[terms]
     shape = tuple(len(context.coords[dim]) for dim in dims)
-    unit = (scale / learned.sd).reshape(-1, *[1] * len(shape))
+    column, mixing = (-1, *[1] * len(shape)), learned.mixing
+    unit = (scale / learned.sd).reshape(column)
     return Real(
         name,
         (context.axis(f"{terms}_term", learned.names), *dims),
         np.zeros((len(learned.names), *shape)),
-        Prior("Normal", sigma=SLOPE_SCALE * unit),
+        Prior("Normal", sigma=SLOPE_SCALE * unit * np.linalg.norm(mixing, axis=1).reshape(column)),
         spread=0.1,
         unit=unit,
+        mixing=mixing if learned.mixes else None,
     )
 
 

@@ -82,7 +82,7 @@ class Coefficients(Part):
         needed = sum(table.n_logits() for table in self.tables)
         self.lead = tuple(dim for dim in first.lead if dim.endswith("_class"))
         if first.role == "transition" and len(self.design) == first.link.has_logit.sum():
-            self.lead = first.lead
+            self.lead, first.free_periods = first.lead, True
         elif len(self.design) != needed:
             raise ModelError(
                 f"{what} has {len(self.design)} rows but needs {needed}, one for each logit, "
@@ -167,6 +167,8 @@ class Coefficients(Part):
 
 class Designed(Conditional):
     """Logits that are rows of Z beta. They hold at covariates of zero and in class 1."""
+
+    free_periods = False
 
     def __init__(self, context: Context, layout: Layout, start: Floats, beta: Coefficients) -> None:
         super().__init__(context, layout)

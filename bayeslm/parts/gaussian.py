@@ -169,6 +169,8 @@ class Normal(Regression):
                 where = "in one state" if self.lead else "in all states"
                 return (
                     f"the variance of {item!r} collapsed to zero {where}, where the likelihood has "
-                    'no maximum; use fewer states, covariance="shared", or fit_map'
+                    "no maximum; use fewer states"
+                    + ', covariance="shared"' * bool(self.lead)
+                    + " or fit_map, or Categorical for an item with few values"
                 )
         return None

@@ -176,7 +176,8 @@ class Real(Parameter):
     """Any numbers. Theta is (value - ``origin``) / ``unit``, so that it is of order one.
 
     Entries may be contrasts with the entry ``reference`` of the last axis. ``odd`` values change
-    sign when the states are reversed, and ``loading`` values when the random intercept is.
+    sign when the states are reversed, and ``loading`` values when the random intercept is. With
+    ``mixing``, that upper triangle is applied to theta along the first axis, before the unit.
     """
 
     unit: Any = 1.0
@@ -184,20 +185,31 @@ class Real(Parameter):
     reference: Any = None
     odd: bool = False
     loading: bool = False
+    mixing: Floats | None = None
 
     def scale(self, at: Ints) -> tuple[Floats, Floats]:
-        shape = self.start.shape
-        return np.broadcast_to(self.origin, shape).flat[at], np.broadcast_to(self.unit, shape).flat[
-            at
-        ]
+        origin, unit = (np.broadcast_to(x, self.start.shape) for x in (self.origin, self.unit))
+        return origin.flat[at], unit.flat[at]
+
+    def mix(self, theta: Array) -> Array:
+        """From theta, or from a matrix with one in each column, to the values in their units."""
+        if self.mixing is None:
+            return theta
+        rows = theta.reshape(len(self.mixing), -1)
+        mixed = [sum(row[j] * rows[j] for j in np.flatnonzero(row)) for row in self.mixing]
+        return np.array(mixed).reshape(theta.shape)
 
     def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
         origin, unit = self.scale(at)
-        return origin + theta * unit, np.log(unit).sum()
+        stretch = 0.0 if self.mixing is None else np.log(np.diagonal(self.mixing)).mean()
+        return origin + self.mix(theta) * unit, (np.log(unit) + stretch).sum()
 
     def _to_theta(self, value: Floats, at: Ints) -> Floats:
         origin, unit = self.scale(at)
-        return (value - origin) / unit
+        mixed = (value - origin) / unit
+        if self.mixing is None:
+            return mixed
+        return np.linalg.solve(self.mixing, mixed.reshape(len(self.mixing), -1)).ravel()
 
     def _disturb(self, value: Floats, noise: Floats) -> Floats:
         return value + noise * self.unit

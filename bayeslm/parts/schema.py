@@ -25,6 +25,8 @@ class Schema:
     #: The occasions at which anybody gave each response.
     asked: dict[str, list[int]]
     terms: dict[str, Terms]
+    #: The covariates that change within some subject.
+    changing: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -34,6 +36,7 @@ class Schema:
             "margins": self.margins,
             "asked": self.asked,
             "terms": {key: terms.to_dict() for key, terms in self.terms.items()},
+            "changing": list(self.changing),
         }
 
     @classmethod
@@ -45,4 +48,5 @@ class Schema:
             saved["margins"],
             saved["asked"],
             {key: Terms.from_dict(terms) for key, terms in saved["terms"].items()},
+            tuple(saved["changing"]),
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -75,8 +74,8 @@ def covariate_effects(
     covariate, held = reading.choose("covariate", covariate, inputs), dict(at or {})
     if covariate in held or any(np.ndim(value) for value in held.values()):
         raise ModelError(f"at takes one value for each covariate other than {covariate!r}")
-    column, factor = inputs[covariate]
-    grid = _observed(result, covariate, column, factor) if values is None else list(values)
+    column, lag, factor = inputs[covariate]
+    grid = _observed(result, column, lag, factor) if values is None else list(values)
     if not grid:
         raise ModelError("values is empty; give some, or leave it out")
     factor = factor or len(grid) <= 2 or pd.Series(grid).dtype.kind not in "iuf"
@@ -101,12 +100,11 @@ def covariate_effects(
     return ax
 
 
-def _observed(result: Result, covariate: str, name: str, factor: bool) -> list[Any]:
+def _observed(result: Result, name: str, lag: int, factor: bool) -> list[Any]:
     """Values that span those at which the panel's moves were made."""
     panel = reading.panel_of(result)
-    lag = re.fullmatch(r"lag\(.*?(?:,\s*(\d+))?\)", covariate) if covariate != name else None
     cells = np.flatnonzero(panel.grid.occasion > result.model._lag())
-    column = panel.column(name, cells, lag=int(lag[1] or 1) if lag else 0)
+    column = panel.column(name, cells, lag=lag)
     known = column.notna().to_numpy()
     distinct = column[known].drop_duplicates().sort_values()
     if factor or distinct.dtype.kind not in "iuf" or len(distinct) <= 2:

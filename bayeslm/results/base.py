@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -228,7 +228,8 @@ class Result:
         -------
         pandas.DataFrame
             Id, time, ``step``, the most probable ``state``, ``p_1`` to ``p_k``, and for each item
-            the probabilities ``<item>_<level>``, or its mean.
+            the probabilities ``<item>_<level>``, or its mean. A name that is taken gets
+            ``response_`` in front.
         """
         structure, reading = self._read(panel, weighted=False)
         rng = np.random.default_rng(seeds(seed, 1))
@@ -254,10 +255,14 @@ class Result:
     def state_shares(self, level: float = 0.95, panel: Panel | None = None) -> pd.DataFrame:
         """The share that the model puts in each state at each time, with an interval.
 
-        It is averaged over the covariates of the subjects whose rows reach that time.
+        It is averaged over the covariates of the subjects whose rows reach that time. Under
+        `Dropout` it is the share if nobody left. Where lagged responses drive the transitions, it
+        comes from 20,000 simulated subjects.
         """
         structure, reading = self._read(panel)
-        return self._estimates(implied.state_shares(structure, reading.to_last_row()), level, True)
+        middle = self._thetas(AVERAGED_DRAWS).mean(axis=0)
+        shares = implied.state_shares(structure, reading.to_last_row(), middle)
+        return self._estimates(shares, level, True)
 
     def probabilities_at(
         self, covariates: Any = None, of: str = "transition", level: float = 0.95
@@ -276,7 +281,7 @@ class Result:
             The intervals' coverage.
         """
         quantities, probability = implied.probabilities_at(
-            self._structure, of, covariates, self._fitted_panel
+            self._structure, of, covariates, cache(lambda: self._read(None)[1])
         )
         return self._estimates(quantities, level, probability)
 

@@ -14,7 +14,7 @@ from bayeslm.limits import LIMITS
 from bayeslm.model.bound import Bound
 from bayeslm.model.information import complete_information
 from bayeslm.model.structure import Structure
-from bayeslm.parts.parameters import BOUNDARY
+from bayeslm.parts.parameters import BOUNDARY, Real
 from bayeslm.results.cells import listing
 
 if TYPE_CHECKING:
@@ -32,15 +32,15 @@ def review(fit: Fit) -> None:
     """Warn about anything that makes the estimate doubtful."""
     if not fit.converged:
         fit._warn("the iteration limit was reached before convergence; raise max_iterations")
-    if len(fit.starts) >= 10 and fit.n_best == 1:
-        fit._warn(
-            f"only 1 of {len(fit.starts)} starts reached the best mode, so a better one may "
-            "exist; raise starts"
-        )
-    for message in _empty(fit):
+    for message in [*rare_mode(fit.n_best, len(fit.starts)), *_empty(fit)]:
         fit._warn(message)
-    if not fit._penalised and fit._structure.schema.terms:
-        _check_separation(fit)
+    for name, where in fit._runaway.items():
+        axis = fit._structure.coords[fit._cells.layout[name][0][0]]
+        terms = [repr(term) for term in axis[np.unique(np.nonzero(where)[0])]]
+        fit._warn(
+            f"separation in {name}: {listing(terms)} has no finite estimate, because some outcome "
+            "never occurs for some of its values; fit_map gives finite ones"
+        )
     check_quadrature(fit, fit._theta)
     cheap = (
         fit.n_params * fit._bound.cost < _RANK_CHECK_COST
@@ -48,6 +48,15 @@ def review(fit: Fit) -> None:
     )
     if fit.converged and cheap and fit._uncertainty.flat.size:
         _ = fit._errors
+
+
+def rare_mode(reached: int, starts: int) -> list[str]:
+    if reached > (2 if starts >= 100 else 1 if starts >= 10 else 0):
+        return []
+    return [
+        f"only {reached} of {starts} starts reached the best mode, so a better one may exist; "
+        "raise starts"
+    ]
 
 
 def _empty(fit: Fit) -> list[str]:
@@ -70,23 +79,23 @@ def _empty(fit: Fit) -> list[str]:
     ]
 
 
-def _check_separation(fit: Fit) -> None:
-    structure = fit._structure
+def runaway_slopes(fit: Fit) -> dict[str, Bools]:
+    """For each array of coefficients with slopes that have no finite estimate, where they are."""
+    structure, found = fit._structure, {}
+    if fit._penalised or not structure.schema.terms:
+        return {}
     information = complete_information(fit._bound, fit._theta)
     heights, axes = np.linalg.eigh(np.nan_to_num(information))
-    errors = np.sqrt(axes**2 @ (1 / np.maximum(heights, 1e-8)))
-    for parameter in structure.parameters:
-        if parameter.dims[:1] and parameter.dims[0].endswith("_term"):
-            runaway = np.nonzero(parameter.free)[0][
-                errors[structure.slices[parameter.name]] > _RUNAWAY
-            ]
-            terms = [repr(term) for term in structure.coords[parameter.dims[0]][np.unique(runaway)]]
-            if terms:
-                fit._warn(
-                    f"separation in {parameter.name}: {listing(terms)} has no finite estimate, "
-                    "because "
-                    "some outcome never occurs for some of its values; fit_map gives finite ones"
-                )
+    spread = axes / np.sqrt(np.maximum(heights, 1e-8))
+    for p in structure.parameters:
+        if isinstance(p, Real) and p.name.endswith("_coef") and p.size:
+            errors, usual = (
+                np.linalg.norm(p.mix(x), axis=1)
+                for x in (spread[structure.slices[p.name]], np.eye(p.size))
+            )
+            found[p.name] = np.zeros(p.free.shape, dtype=bool)
+            found[p.name][p.free] = errors > _RUNAWAY * usual
+    return {name: where for name, where in found.items() if where.any()}
 
 
 def check_quadrature(result: Result, theta: Floats) -> None:

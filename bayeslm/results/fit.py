@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayeslm.arrays import Bools, Floats
 from bayeslm.data.panel import Panel
-from bayeslm.errors import ModelError
+from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
 from bayeslm.results import doubts, implied
@@ -20,6 +20,8 @@ from bayeslm.results.uncertainty import Errors, Uncertainty, at_maximum, interva
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FEW_CLUSTERS = 30
 
 
 class Search(NamedTuple):
@@ -97,9 +99,21 @@ class Fit(Result):
                 lambda x: self._report(x)[:, self._cells.tables],
             )
 
+    def _n_clusters(self) -> int:
+        """The independent units behind sandwich errors: clusters, or else subjects."""
+        cluster = self._fitted_panel().grid.cluster
+        if cluster is None:
+            return round(self.n_subjects)
+        return len(np.unique(cluster[self._bound.subject_units()[0]]))
+
     @cached_property
     def _sandwich(self) -> Uncertainty:
-        grid = self._fitted_panel().grid
+        grid, count = self._fitted_panel().grid, self._n_clusters()
+        units = "subjects" if grid.cluster is None else "clusters"
+        if count < 2:
+            raise DataError(f'sandwich errors need many {units}, not one; use errors="observed"')
+        if count < _FEW_CLUSTERS:
+            warn(f"sandwich errors from only {count} {units} are rough, and tend to be too small")
         with one_blas_thread():
             return self._uncertainty.sandwich(self._bound, grid.cluster, grid.weights)
 
@@ -108,14 +122,20 @@ class Fit(Result):
             raise ModelError(f'errors must be "observed" or "sandwich", not {errors!r}')
         return self._sandwich if errors == "sandwich" else self._uncertainty
 
+    @cached_property
+    def _runaway(self) -> dict[str, Bools]:
+        return doubts.runaway_slopes(self)
+
     def _cell_errors(self, errors: str) -> Errors:
-        found, fixed = (
-            self._covariance(errors).errors(self._report, self._cells.probability),
-            self._cells.fixed,
+        cells = self._cells
+        se, boundary, unidentified = self._covariance(errors).errors(
+            self._report, cells.probability
         )
-        return Errors(
-            np.where(fixed, 0.0, found.se), found.boundary & ~fixed, found.unidentified & ~fixed
-        )
+        for name, where in self._runaway.items():
+            at = np.flatnonzero(cells.names == name)[where.ravel()]
+            se[at], boundary[at] = np.nan, ~unidentified[at]
+        free = ~cells.fixed
+        return Errors(np.where(free, se, 0.0), boundary & free, unidentified & free)
 
     @cached_property
     def _errors(self) -> Errors:

@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError
+from bayeslm.data.frames import find_column, to_pandas
+from bayeslm.errors import DataError, warn
 from bayeslm.kernel.tree import ranges
 from bayeslm.model.bound import covering
-from bayeslm.model.reading import Reading, missing_covariates, relaid, row_places
+from bayeslm.model.reading import Reading, changes, missing_covariates, relaid, row_places
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
+from bayeslm.parts.schema import Schema
 from bayeslm.results.decoding import Decoder, probability_columns
-from bayeslm.results.generation import Generator, copies, covariates_of, items_of, moved
+from bayeslm.results.generation import Generator, copies, covariates_of, fed_back, items_of, moved
 
 #: Simulated futures for each subject when responses feed back, unless that is too many rows.
 _FUTURES = 1000
 _MOST_ROWS = 4_000_000
 
 
-def later_times(times: pd.Index, count: int, given: Any) -> pd.Index:
-    """``times`` and ``count`` more: those that are ``given``, or else a continuation."""
+def later_times(times: pd.Index, size: int, given: Any = None) -> pd.Index:
+    """``size`` times: the first of ``times``, then those ``given``, and then a continuation."""
     new = [time for time in pd.unique(given) if time not in times] if given is not None else []
     new = sorted(new) if times.dtype.kind in "iufM" else new
     if new and times.dtype.kind in "iufM" and new[0] <= times[-1]:
         raise DataError(f"the time {new[0]} in future is neither one of the panel's nor after them")
-    labels = [*times, *new[:count]]
-    known = pd.Index(labels)
-    missing = len(times) + count - len(labels)
+    if size <= len(times):
+        return times[:size]
+    labels = [*times, *new][:size]
+    known, missing = pd.Index(labels), size - len(labels)
     months = np.diff(known.year * 12 + known.month) if known.dtype.kind == "M" else np.zeros(0)
     if len(months) and months.min() > 0 and (known.is_month_end.all() or np.ptp(known.day) == 0):
         step = (
@@ -45,22 +48,33 @@ def later_times(times: pd.Index, count: int, given: Any) -> pd.Index:
     return pd.Index(labels)
 
 
-def _extend(reading: Reading, steps: int, future: Any) -> Reading:
+def _read_future(future: Any, reading: Reading) -> pd.DataFrame:
+    """The user's future covariates by id and time, under the names that the model has for them."""
+    frame, keys = to_pandas(future), [reading.panel.id, reading.panel.time]
+    columns = {}
+    for name in dict.fromkeys([*keys, *covariates_of(reading.model)]):
+        with suppress(DataError):
+            columns[name] = frame[find_column(frame.columns, name)]
+        if name in keys and name not in columns:
+            raise DataError(f"future needs the column {name!r}, beside the covariates")
+    frame = pd.DataFrame(columns)
+    if (twice := frame.duplicated(keys)).any():
+        subject = frame[keys[0]][twice].iloc[0]
+        raise DataError(f"future has two rows for one time of subject {subject}; keep one")
+    return frame
+
+
+def _extend(reading: Reading, schema: Schema, steps: int, future: Any) -> Reading:
     """The reading with ``steps`` more rows for each subject, which hold covariates only."""
     panel, grid, model = reading.panel, reading.panel.grid, reading.model
-    if future is not None:
-        future = (
-            pd.DataFrame(future.to_dict(as_series=False))
-            if hasattr(future, "lazy")
-            else pd.DataFrame(future)
-        )
-        for name in {panel.id, panel.time} - set(future.columns):
-            raise DataError(f"future needs the column {name!r}, beside the covariates")
-        if future.duplicated([panel.id, panel.time]).any():
-            subject = future[panel.id][future.duplicated([panel.id, panel.time])].iloc[0]
-            raise DataError(f"future has two rows for one time of subject {subject}; keep one")
+    future = None if future is None else _read_future(future, reading)
     last = grid.offsets[1:] - 1
-    times = later_times(panel.times, steps, None if future is None else future[panel.time])
+    fitted = schema.times[: len(panel.times)].tolist() == panel.times.tolist()
+    times = later_times(
+        schema.times if fitted else panel.times,
+        len(panel.times) + steps,
+        None if future is None else future[panel.time],
+    )
     subject = np.repeat(np.arange(len(last)), steps)
     occasion = ranges(grid.occasion[last] + 1, np.full(len(last), steps))
     rows = pd.DataFrame({panel.id: panel.ids[subject], panel.time: times[occasion]})
@@ -69,12 +83,13 @@ def _extend(reading: Reading, steps: int, future: Any) -> Reading:
     held = held[np.argsort(grid.row[held])]
     past = {
         name: panel.column(name, held)
-        for name in dict.fromkeys([panel.id, panel.time, *covariates_of(model)])
+        for name in dict.fromkeys(
+            [panel.id, panel.time, *filter(None, [panel.cluster]), *covariates_of(model)]
+        )
     }
     for name, column in past.items():
         if name in (panel.id, panel.time) or name in items_of(model):
             continue
-        by_subject = column.groupby(old_subject)
         if future is not None and name in future:
             wanted = pd.MultiIndex.from_frame(rows[[panel.id, panel.time]].astype(object))
             rows[name] = (
@@ -83,8 +98,8 @@ def _extend(reading: Reading, steps: int, future: Any) -> Reading:
                 .reindex(wanted)
                 .array
             )
-        elif name == panel.cluster or (by_subject.nunique() <= 1).all():
-            rows[name] = by_subject.first().array.take(subject)
+        elif name not in schema.changing and not changes(panel, name):
+            rows[name] = column.groupby(old_subject).first().array.take(subject)
     frame = pd.concat([pd.DataFrame(past), rows], ignore_index=True)
     longer = relaid(
         panel,
@@ -97,22 +112,34 @@ def _extend(reading: Reading, steps: int, future: Any) -> Reading:
     places = ranges(offsets[:-1], np.diff(grid.offsets))
     responses = {name: moved(y, places, offsets[-1]) for name, y in reading.responses.items()}
     start = reading.start + offsets[:-1] - grid.offsets[:-1]
-    # Without a chain so far (all its rows only supply lags), a subject has nothing to continue.
-    stop = np.where(reading.start < grid.offsets[1:], offsets[1:], start)
-    return Reading(model, longer, responses, start, stop)
+    begun = reading.start < grid.offsets[1:]
+    if not begun.all():
+        warn(
+            f"{(~begun).sum()} of the subjects have no forecast, because their rows only supply "
+            f"lags; the first is {panel.ids[begun.argmin()]}"
+        )
+    return Reading(model, longer, responses, start, np.where(begun, offsets[1:], start))
 
 
-def _check_covariates(reading: Reading, cells: Ints) -> None:
+def _check_covariates(reading: Reading, cells: Ints, given: bool) -> None:
     panel, items = reading.panel, items_of(reading.model)
     for key, text in reading.model._formulas().items():
-        if key not in ("initial", "cluster"):
-            for name, gaps in missing_covariates(panel, text, cells).items():
-                if name not in items and gaps.any():
-                    raise DataError(
-                        f"the forecast needs {name!r} for "
-                        f"{panel.describe_cell(cells[gaps.argmax()])}; "
-                        'give it in future=, or make the panel with fill="carry"'
-                    )
+        if key in ("initial", "cluster"):
+            continue
+        for name, gaps in missing_covariates(panel, text, cells).items():
+            if name in items:
+                continue
+            if gaps.any():
+                raise DataError(
+                    f"the forecast needs {name!r} for {panel.describe_cell(cells[gaps.argmax()])}; "
+                    'give it in future=, or make the panel with fill="carry"'
+                )
+            absent = panel.column(name, cells).isna().to_numpy()
+            if given and panel.fill == "carry" and absent.any():
+                warn(
+                    f"future has no {name!r} for {panel.describe_cell(cells[absent.argmax()])}, "
+                    "so the last known value is carried; check its ids, times and column names"
+                )
 
 
 def forecast(
@@ -123,12 +150,11 @@ def forecast(
     future: Any,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    reading = _extend(reading, steps, future)
+    reading = _extend(reading, structure.schema, steps, future)
     structure = covering(structure, len(reading.panel.times))
     cells = ranges(reading.stop[reading.subjects] - steps, np.full(len(reading.subjects), steps))
-    _check_covariates(reading, cells)
-    feedback = set(items_of(structure.model)) & set(covariates_of(structure.model))
-    if feedback:
+    _check_covariates(reading, cells, future is not None)
+    if fed_back(structure.model, structure.model._formulas().values()):
         decoder, states, responses = _simulated(structure, reading, thetas, steps, rng)
     else:
         decoder = Decoder(structure, reading)
@@ -141,6 +167,8 @@ def forecast(
     for item, values in responses.items():
         levels = structure.schema.levels.get(item)
         names = [item] if levels is None else [f"{item}_{level}" for level in levels]
+        while columns.keys() & names:
+            names = [f"response_{name}" for name in names]
         columns |= dict(zip(names, values.T, strict=True))
     return decoder.frame(columns, cells)
 
@@ -197,9 +225,12 @@ def _simulated(
     thetas = thetas[:: -(-len(thetas) // 50)]
     repeats = max(1, min(_FUTURES, budget) // len(thetas))
     each = np.repeat(np.arange(len(subjects)), repeats)
-    panel: Panel = copies(
+    panel, source = copies(
         reading.panel, model, subjects[each], start[each] - model._lag(), start[each] + steps
-    )[0]
+    )
+    if panel.fill == "carry":
+        for item in fed_back(model, model._formulas().values()):
+            panel.frame[item] = reading.panel.column(item, source, carry=True)
     panel.ids = reading.panel.ids[subjects[each]]
     generator = Generator(structure, panel, panel.grid.offsets[1:] - steps, {}, hide=False)
     cells = ranges(generator.start, np.full(len(each), steps))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,8 @@ from bayeslm.model.description import LatentMarkov
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
 
+MOST_COPIES = 10_000_000
+
 
 def items_of(model: LatentMarkov) -> list[str]:
     return [
@@ -32,6 +34,12 @@ def covariates_of(model: LatentMarkov) -> list[str]:
     return list(
         dict.fromkeys(x for text in model._formulas().values() for x in check_formula(text).columns)
     )
+
+
+def fed_back(model: LatentMarkov, formulas: Iterable[str | None]) -> list[str]:
+    """The responses that some ``formulas`` use as covariates."""
+    used = {x for text in formulas if text for x in check_formula(text).columns}
+    return [item for item in items_of(model) if item in used]
 
 
 def copies(
@@ -75,16 +83,24 @@ def copies(
     return other, cells
 
 
-def whole_copies(weights: Floats) -> tuple[Ints, Floats]:
-    """Each subject once for each unit of its weight, rounded up; and what each copy weighs."""
-    counts = np.ceil(weights - 1e-9).astype(int)
-    if counts.sum() > max(10_000_000, 10 * len(weights)):
+def is_whole(weights: Floats) -> Bools:
+    return np.abs(weights - np.round(weights)) < 1e-9
+
+
+def whole_copies(panel: Panel, subjects: Ints, mend: str = "round the weights") -> Ints:
+    """Each of the ``subjects``, once for each unit of its weight."""
+    weights = panel.grid.weights[subjects]
+    if not (whole := is_whole(weights)).all():
         raise DataError(
-            f"the weights stand for {counts.sum():,} subjects, too many to list one by one; "
-            "weights are frequencies, so rescale any survey weights to average 1"
+            f"this needs whole subjects, but the weight of subject "
+            f"{panel.ids[subjects[whole.argmin()]]} is not a whole number; {mend}"
         )
-    subjects = np.repeat(np.arange(len(weights)), counts)
-    return subjects, weights[subjects] / counts[subjects]
+    if weights.sum() > max(MOST_COPIES, 10 * len(weights)):
+        raise DataError(
+            f"the weights stand for {weights.sum():,.0f} subjects, too many to list one by one; "
+            "weights are frequencies, not survey weights"
+        )
+    return np.repeat(subjects, np.round(weights).astype(int))
 
 
 @dataclass
@@ -101,7 +117,7 @@ class Drawn:
 class Generator:
     """Simulates the cells of a panel made by `copies`, from each subject's ``start``.
 
-    ``asked`` says for each item at which cells it may be answered. Without ``hide``, the model's
+    ``asked`` says for each response at which cells it may be given. Without ``hide``, the model's
     own missingness and dropout remove nothing.
     """
 
@@ -116,7 +132,7 @@ class Generator:
         self.hiding = structure.model.measurement if hide else ()
         self.structure, self.panel, self.start, self.asked = structure, panel, start, asked
         self.stop = panel.grid.offsets[1:]
-        self.fed_back = set(items_of(structure.model)) & set(covariates_of(structure.model))
+        self.fed_back = fed_back(structure.model, structure.model._formulas().values())
         self._known: dict[tuple[str, int], tuple[Ints, Floats]] = {}
 
     def _covariates(self, panel: Panel, key: str, cells: Ints, step: int) -> Floats:
@@ -159,8 +175,12 @@ class Generator:
         theta: Floats,
         rng: np.random.Generator,
         history: tuple[Ints, Ints, Ints] | None = None,
+        states: Ints | None = None,
     ) -> Drawn:
-        """``history`` gives each subject's classes, node and kernel state before its start."""
+        """``history`` gives each subject's classes, node and kernel state before its start.
+
+        ``states``, one for each cell, replace the chain's own.
+        """
         structure, panel = self.structure, copy.copy(self.panel)
         coefficients = structure.likelihood_tape(theta)
         role = {table.role: index for index, table in enumerate(structure.tables)}
@@ -209,6 +229,8 @@ class Generator:
             )
             state[who] = choose(rng, rows[np.arange(len(who)), state[who]] if moving else rows)
             drawn.state[cells], drawn.klass[cells] = structure.space.state[state[who]], klass
+            if states is not None:
+                drawn.state[cells] = states[cells]
             self._respond(panel, cells, step, node[who], drawn, coefficients, rng)
             now, left = {name: values[cells] for name, values in drawn.responses.items()}, gone[who]
             for family in self.hiding:

@@ -13,61 +13,80 @@ import pandas as pd
 from bayeslm.arrays import Floats
 from bayeslm.data.formula import Terms
 from bayeslm.data.formula_parse import parse_formula
-from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.model.bound import read_other
 from bayeslm.model.reading import Reading
 from bayeslm.model.report import over_nodes
 from bayeslm.model.structure import Structure
 from bayeslm.results.decoding import Decoder, labelled
-from bayeslm.results.generation import moved
+from bayeslm.results.generation import fed_back, items_of, moved
+from bayeslm.results.replication import Replicator
 
+_SIMULATED_SUBJECTS = 20_000
 #: The labels of some quantities, and a function from (row, theta) to (row, quantity).
 Quantities = tuple[pd.DataFrame, Callable[[Floats], Floats]]
 
 
-def state_shares(structure: Structure, reading: Reading) -> Quantities:
-    """With the responses blanked, the decoder gives each chain's own distribution."""
+def state_shares(structure: Structure, reading: Reading, theta: Floats) -> Quantities:
+    """With the responses blanked, the decoder gives each chain's own distribution.
+
+    Where responses drive the chain they cannot be blanked. They are then simulated at ``theta``,
+    and reweighted by their likelihood at any other, which keeps the shares a smooth function.
+    """
+    model = structure.model
+    simulated = bool(fed_back(model, [getattr(model.transition, "formula", None)]))
+    if simulated:
+        replicator = Replicator(structure, reading, same_gaps=True, about=_SIMULATED_SUBJECTS)
+        drawn = replicator.generator.draw(theta, np.random.default_rng(0))
+        reading = read_other(structure, replicator.as_panel(drawn))[1].to_last_row()
     nowhere = np.empty(0, dtype=int)
-    blank = {name: moved(y[:0], nowhere, len(y)) for name, y in reading.responses.items()}
-    decoder = Decoder(structure, dataclasses.replace(reading, responses=blank))
-    panel, k = reading.panel, structure.model.states
-    weight = np.repeat(panel.grid.weights, np.diff(panel.grid.offsets))[decoder.cells]
-    occasion = panel.grid.occasion[decoder.cells]
-    totals = np.bincount(occasion, weight)
-    held = np.flatnonzero(totals)
+    responses = {
+        name: y if simulated and name in items_of(model) else moved(y[:0], nowhere, len(y))
+        for name, y in reading.responses.items()
+    }
+    decoder = Decoder(structure, dataclasses.replace(reading, responses=responses))
+    grid, k, bound = reading.panel.grid, model.states, decoder.bound
+    subject, occasion = grid.subject_of(decoder.cells), grid.occasion[decoder.cells]
+    held = np.flatnonzero(np.bincount(occasion, grid.weights[subject]))
+    subjects, units = bound.subject_units()
+    unit, reference = units[np.searchsorted(subjects, subject)], bound.unit_loglik(theta)
 
     def shares(theta: Floats) -> Floats:
+        weight = grid.weights[subject]
+        if simulated:
+            weight = weight * np.exp(bound.unit_loglik(theta) - reference)[unit]
         sums = np.array([np.bincount(occasion, weight * p) for p in decoder.local(theta[None]).T])
-        return (sums[:, held] / totals[held]).T.ravel()
+        return (sums[:, held] / sums[:, held].sum(axis=0)).T.ravel()
 
     labels = labelled(
-        {panel.time: panel.times[np.repeat(held, k)]},
+        {reading.panel.time: reading.panel.times[np.repeat(held, k)]},
         {"state": np.tile(np.arange(1, k + 1), len(held))},
     )
     return labels, lambda thetas: np.array([shares(theta) for theta in thetas])
 
 
-def _inputs(terms: Terms) -> dict[str, tuple[str, bool]]:
-    """The values that a formula reads: each one's column, and whether it is in a factor."""
-    found: dict[str, tuple[str, bool]] = {}
+def _inputs(terms: Terms) -> dict[str, tuple[str, int, bool]]:
+    """The values that a formula reads: each one's column and lag, and whether it is in a factor."""
+    found: dict[str, tuple[str, int, bool]] = {}
     for factor in (factor for term in parse_formula(terms.text) for factor in term):
         for node in (node for node in factor.walk() if node.kind == "column"):
-            discrete = factor.text in terms.levels or found.get(node.text, ("", False))[1]
-            found[node.text] = node.options["name"], discrete
+            discrete = factor.text in terms.levels or found.get(node.text, (False,))[-1]
+            found[node.text] = node.options["name"], node.options["lag"], discrete
     return found
 
 
-def _typical(panel: Panel, name: str, factor: bool) -> Any:
-    """A column's mean, or its most common value if it is a factor."""
-    column = panel.column(name)
-    weight = pd.Series(np.repeat(panel.grid.weights, np.diff(panel.grid.offsets)))[column.notna()]
+def _typical(reading: Reading, key: str, name: str, lag: int, factor: bool) -> Any:
+    """A column's mean where the terms ``key`` use it, or a factor's most common value."""
+    panel, cells = reading.panel, reading.cells(key)
+    column = panel.column(name, cells, lag=lag, carry=panel.fill == "carry")
+    weight = pd.Series(panel.grid.weights[panel.grid.subject_of(cells)])
     if factor or column.dtype.kind not in "iuf":
-        return weight.groupby(column.dropna(), observed=True).sum().idxmax()
-    return np.average(column.dropna(), weights=weight)
+        return weight.groupby(column, observed=True).sum().idxmax()
+    return np.average(column, weights=weight)
 
 
 def _settings(
-    structure: Structure, key: str | None, covariates: Any, panel: Callable[[], Panel]
+    structure: Structure, key: str | None, covariates: Any, reading: Callable[[], Reading]
 ) -> tuple[pd.DataFrame, Floats]:
     """The chosen covariate values, and their design with the other covariates at typical values."""
     if isinstance(covariates, dict):
@@ -89,16 +108,14 @@ def _settings(
                 f"these probabilities do not depend on {name!r}; {known}."
                 + suggest(str(name), list(columns))
             )
-    if terms is None:
+    if key is None or terms is None:
         return chosen, np.empty((len(chosen), 0))
-    others = {
-        name: _typical(panel(), *source) for name, source in columns.items() if name not in chosen
-    }
+    others = {x: _typical(reading(), key, *columns[x]) for x in columns if x not in chosen}
     return chosen, terms.matrix_at(chosen.assign(**others))
 
 
 def probabilities_at(
-    structure: Structure, of: str, covariates: Any, panel: Callable[[], Panel]
+    structure: Structure, of: str, covariates: Any, reading: Callable[[], Reading]
 ) -> tuple[Quantities, bool]:
     """One reported table at chosen covariates, and whether it holds probabilities."""
     names = {
@@ -112,7 +129,7 @@ def probabilities_at(
         )
     index = names[of]
     table, n_groups = structure.tables[index], structure.functions[index].n_groups
-    chosen, x = _settings(structure, table.terms, covariates, panel)
+    chosen, x = _settings(structure, table.terms, covariates, reading)
     groups, x = np.tile(np.arange(n_groups), len(x)), np.repeat(x - table.centre, n_groups, axis=0)
 
     def summary(thetas: Floats) -> Any:

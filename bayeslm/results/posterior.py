@@ -11,7 +11,6 @@ import pandas as pd
 from bayeslm import stack
 from bayeslm.arrays import Array, Floats
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.results import implied, predictive
@@ -178,13 +177,7 @@ class Posterior(Result):
             clusters, example = np.unique(panel.grid.cluster[subjects], return_index=True)
             name, units, ids = "cluster_id", units[example], panel.grid.cluster_ids[clusters]
         else:
-            copied, weights = whole_copies(panel.grid.weights[subjects])
-            if not np.allclose(weights, 1):
-                subject = panel.ids[subjects[copied[np.abs(weights - 1).argmax()]]]
-                raise DataError(
-                    f"subject {subject} has a weight that is not a whole number, so there is no "
-                    "one subject to leave out; round the weights"
-                )
+            copied = np.searchsorted(subjects, whole_copies(panel, subjects))
             name, units, ids = "subject", units[copied], panel.ids[subjects[copied]]
         values = np.array(
             [[bound.unit_loglik(theta)[units] for theta in chain] for chain in self._theta]

@@ -14,14 +14,11 @@ from bayeslm.model.bound import Bound
 from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
 from bayeslm.parts.family import answered
-from bayeslm.results.generation import items_of
+from bayeslm.results.generation import MOST_COPIES, is_whole, items_of
 from bayeslm.results.replication import Replicator
 
 if TYPE_CHECKING:
     import xarray as xr
-
-#: Above this many copies for each response, ``observed_data`` is not expanded by the weights.
-_MOST_COPIES = 10_000_000
 
 
 def limits(draws: Floats, level: float) -> tuple[Floats, Floats]:
@@ -49,20 +46,27 @@ def _shown(structure: Structure, item: str, values: Floats) -> Any:
     return np.asarray(levels)[codes] if levels.dtype.kind in "iuf" else codes
 
 
+def _named(item: str) -> str:
+    return f"response_{item}" if item in ("chain", "draw") else item
+
+
 def observed_data(structure: Structure, reading: Reading) -> xr.Dataset:
-    """Each item's responses in one list, with a subject of weight 3 in it three times."""
+    """Each item's responses in one list, with a subject of weight 3 in it three times.
+
+    Weights that are too large for that, or not whole, are ignored.
+    """
     import xarray as xr
 
     grid, data = reading.panel.grid, {}
-    counts = np.ceil(grid.weights - 1e-9).astype(int)
-    counts = counts if counts.sum() <= _MOST_COPIES else np.minimum(counts, 1)
+    listed = is_whole(grid.weights).all() and grid.weights.sum() <= MOST_COPIES
+    counts = np.round(grid.weights).astype(int) if listed else np.ones(len(grid.weights), int)
     for item in items_of(structure.model):
         cells = np.flatnonzero(answered(reading.responses[item]) & reading.in_chain())
         subject = grid.subject_of(cells)
         cells, subject = np.repeat(cells, counts[subject]), np.repeat(subject, counts[subject])
         copy = np.arange(len(cells)) - np.searchsorted(cells, cells)
         cells = cells[np.lexsort([cells, copy, subject])]
-        data[item] = (
+        data[_named(item)] = (
             f"{item}_observation",
             _shown(structure, item, reading.responses[item][cells]),
         )
@@ -85,12 +89,15 @@ def replicated_data(
         for x in items_of(structure.model)
     }
     rows: dict[str, list[Any]] = {item: [] for item in kept}
+    informative = any(family.about_missing for family in structure.model.measurement)
+    states = replicator.states_given_gaps() if informative else lambda theta, rng: None
     for theta in (theta for chain in thetas for theta in chain):
-        drawn = replicator.generator.draw(theta, rng)
+        drawn = replicator.generator.draw(theta, rng, states=states(theta, rng))
         for item, mask in kept.items():
             rows[item].append(_shown(structure, item, drawn.responses[item][mask]))
     data = {
-        x: ((*lead, f"{x}_observation"), np.reshape(rows[x], (*thetas.shape[:2], -1))) for x in kept
+        _named(x): ((*lead, f"{x}_observation"), np.reshape(rows[x], (*thetas.shape[:2], -1)))
+        for x in kept
     }
     return xr.Dataset(
         data, coords=lead | {dims[-1]: np.arange(x.shape[-1]) for dims, x in data.values()}
@@ -98,26 +105,23 @@ def replicated_data(
 
 
 def _statistics(
-    values: Floats, size: int | None, occasion: Ints, weight: Floats, follows: Ints, n_times: int
+    values: Floats, size: int | None, occasion: Ints, follows: Ints, n_times: int
 ) -> Floats:
     """An item's statistics by occasion, and then those of consecutive pairs."""
     given = ~np.isnan(values)
     pairs = follows[given[follows] & given[follows - 1]]
-    y, when, w = values[given], occasion[given], weight[given]
+    y, when = values[given], occasion[given]
     before, after = values[pairs - 1], values[pairs]
-    totals = np.bincount(when, w, n_times)
+    totals = np.bincount(when, minlength=n_times)
     if size is not None:
-        shares = np.bincount(when * size + y.astype(int), w, n_times * size) / np.repeat(
-            totals, size
-        )
-        moves = np.bincount((before * size + after).astype(int), weight[pairs], size * size)
-        return np.concatenate([shares, moves / moves.sum()])
-    mean = np.bincount(when, w * y, n_times) / totals
-    sd = np.sqrt(np.bincount(when, w * (y - mean[when]) ** 2, n_times) / totals)
-    spread = (
-        np.cov(before, after, aweights=weight[pairs]) if len(pairs) > 1 else np.full((2, 2), np.nan)
+        counts = np.bincount(when * size + y.astype(int), minlength=n_times * size)
+        moves = np.bincount((before * size + after).astype(int), minlength=size * size)
+        return np.concatenate([counts / np.repeat(totals, size), moves / moves.sum()])
+    mean = np.bincount(when, y, n_times) / totals
+    sd = np.sqrt(np.bincount(when, (y - mean[when]) ** 2, n_times) / totals)
+    return np.concatenate(
+        [mean, sd, [np.corrcoef(before, after)[0, 1] if len(pairs) > 1 else np.nan]]
     )
-    return np.concatenate([mean, sd, [spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1])]])
 
 
 def check(
@@ -128,8 +132,7 @@ def check(
         replicator.panel.grid,
         replicator.panel.times,
     )
-    weight = np.repeat(replicator.weights, np.diff(grid.offsets))
-    follows = np.delete(np.arange(len(weight)), grid.offsets[:-1])
+    follows = np.delete(np.arange(len(grid.row)), grid.offsets[:-1])
     levels = {item: structure.schema.levels.get(item) for item in items_of(structure.model)}
 
     def statistics(responses: dict[str, Floats]) -> Floats:
@@ -140,7 +143,6 @@ def check(
                         np.where(replicator.modelled, responses[item], np.nan),
                         None if found is None else len(found),
                         grid.occasion,
-                        weight,
                         follows,
                         len(times),
                     )

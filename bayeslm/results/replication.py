@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.panel import Panel
+from bayeslm.errors import ModelError
 from bayeslm.kernel.tree import ranges
+from bayeslm.model.blocks import clustered
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
 from bayeslm.parts.family import answered
+from bayeslm.results.decoding import Decoder
 from bayeslm.results.generation import (
     Drawn,
     Generator,
     copies,
     covariates_of,
+    fed_back,
     items_of,
     labelled_responses,
     merged,
@@ -28,12 +32,15 @@ from bayeslm.results.generation import (
     whole_copies,
 )
 
+_FRACTIONS = 'round the weights, or for a bootstrap use kind="subject"'
+
 
 class Replicator:
     """Simulates panels like a fitted one: the same subjects, covariates and gaps.
 
     Gaps that the model itself explains, by `Missingness` or `Dropout`, are simulated afresh,
-    unless ``same_gaps`` is set. The covariates of the models in ``keep`` are kept too.
+    unless ``same_gaps`` is set. The covariates of the models in ``keep`` are kept too. With
+    ``about``, the panel is repeated or thinned to about so many subjects.
     """
 
     def __init__(
@@ -42,10 +49,14 @@ class Replicator:
         reading: Reading,
         same_gaps: bool = False,
         keep: Sequence[LatentMarkov] = (),
+        about: int | None = None,
     ) -> None:
-        model, panel = structure.model, reading.panel
-        weights = panel.grid.weights * (reading.stop > reading.start)
-        self.subjects, self.weights = whole_copies(weights)
+        model, panel, repeats = structure.model, reading.panel, 1
+        if about is None:
+            subjects = whole_copies(panel, reading.subjects, _FRACTIONS)
+        else:
+            subjects, repeats = _resized(reading, about, clustered(structure, reading))
+        self.subjects = np.tile(subjects, repeats)
         explained = [
             family for family in model.measurement if family.about_missing and not same_gaps
         ]
@@ -62,11 +73,16 @@ class Replicator:
             reading.stop[self.subjects],
             [x for other in keep for x in covariates_of(other)],
         )
+        if self.panel.grid.cluster is not None:
+            fresh = np.arange(repeats).repeat(len(subjects)) * len(panel.ids)
+            self.panel.grid = dataclasses.replace(
+                self.panel.grid, cluster=self.panel.grid.cluster + fresh
+            )
         lengths = np.diff(self.panel.grid.offsets)
         after = cells >= np.repeat(observed_stop[self.subjects], lengths)
         free = {item for family in explained for item in family.items}
         self.observed = {name: as_numbers(y[cells]) for name, y in reading.responses.items()}
-        asked = {x: ~np.isnan(self.observed[x]) | after for x in items_of(model) if x not in free}
+        asked = {x: ~np.isnan(y) | after for x, y in self.observed.items() if x not in free}
         self.generator = Generator(
             structure, self.panel, self.panel.grid.offsets[:-1] + model._lag(), asked, not same_gaps
         )
@@ -83,19 +99,52 @@ class Replicator:
                 if item in frame
                 else labelled_responses(structure, item, values)
             )
-        weight = "_weight"
-        columns[weight] = np.repeat(self.weights, np.diff(self.panel.grid.offsets))
-        frame = pd.DataFrame(dict(frame.items()) | columns)
-        source = self.panel
+        source, grid = self.panel, self.panel.grid
+        cluster = None if grid.cluster is None else "_cluster"
+        if grid.cluster is not None:
+            columns["_cluster"] = np.repeat(grid.cluster, np.diff(grid.offsets))
+        frame = pd.DataFrame(dict(frame.items()) | columns)[drawn.present]
         return Panel(
-            frame[drawn.present],
-            source.id,
-            source.time,
-            weight,
-            source.cluster,
-            align=source.align,
-            fill=source.fill,
+            frame, source.id, source.time, None, cluster, align=source.align, fill=source.fill
         )
+
+    def states_given_gaps(self) -> Callable[[Floats, np.random.Generator], Ints]:
+        """A function that draws each cell's state, knowing only who answered and who left."""
+        generator = self.generator
+        model = generator.structure.model
+        gaps = [family for family in model.measurement if family.about_missing]
+        if items := fed_back(
+            model, (getattr(x, "formula", None) for x in [model.transition, *gaps])
+        ):
+            raise ModelError(
+                f"{items[0]!r} bears on later gaps or states, so it cannot be replicated with the "
+                "observed gaps; use predictive_check, which simulates the gaps too"
+            )
+        responses = {
+            name: np.full(len(y), -1, dtype=np.int16)
+            if name in items_of(model)
+            else np.nan_to_num(y, nan=-1).astype(np.int16)
+            for name, y in self.observed.items()
+        }
+        reading = Reading(model, self.panel, responses, generator.start, generator.stop)
+        decoder = Decoder(generator.structure, reading)
+
+        def draw(theta: Floats, rng: np.random.Generator) -> Ints:
+            return moved(decoder.sampled(theta, rng), decoder.cells, len(self.modelled))
+
+        return draw
+
+
+def _resized(reading: Reading, about: int, whole_clusters: bool) -> tuple[Ints, int]:
+    """Subjects in proportion to their weights, and how often to repeat them all."""
+    weights = reading.panel.grid.weights[reading.subjects]
+    repeats = 1
+    if whole_clusters:
+        repeats = max(1, round(about / weights.sum()))
+    else:
+        weights = weights * (about / weights.sum())
+    counts = np.diff(np.round(np.cumsum(weights)), prepend=0).astype(int)
+    return np.repeat(reading.subjects, counts), repeats
 
 
 def _to_the_end(reading: Reading) -> tuple[Panel, Reading, Ints]:

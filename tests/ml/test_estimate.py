@@ -143,3 +143,22 @@ def test_wrong_options_are_named(options, message):
 def test_a_frame_in_place_of_a_panel_is_explained():
     with pytest.raises(blm.DataError, match=r"Panel\(frame"):
         blm.fit_ml(MODELS["basic"], table.panel("basic").frame)
+
+
+def test_starts_are_added_while_few_agree_and_a_rare_mode_is_warned_about(monkeypatch):
+    """Forty groups that never change, and four states: the ways to merge them are many modes."""
+    monkeypatch.setattr(search, "_MOST_STARTS", 60)
+    rng = np.random.default_rng(0)
+    answers = rng.integers(2, size=(40, 12)).repeat(3, axis=0)
+    frame = (
+        pd.DataFrame(answers).add_prefix("y").assign(id=np.arange(120) // 3, time=[1, 2, 3] * 40)
+    )
+    model = blm.LatentMarkov(4, blm.Categorical([f"y{j}" for j in range(12)]))
+    panel = blm.Panel(frame.assign(count=20), "id", "time", "count")
+    fixed, grown = (quietly(blm.fit_ml, model, panel, starts, 0) for starts in (40, None))
+    assert len(fixed.starts) == 40 < len(grown.starts)
+    assert list(grown.starts["objective"][:40]) == list(fixed.starts["objective"])
+    mode = quietly(blm.fit_map, model, panel, starts=12, seed=0)
+    post = quietly(blm.sample, model, panel, 10, 1, 0, tune=10, starts=12)
+    for result in (mode, post):
+        assert any("only 1 of 12 starts" in message for message in result.warnings)

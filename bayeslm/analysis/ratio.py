@@ -1,0 +1,229 @@
+"""The likelihood-ratio test, and the choice of its null distribution."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayeslm.analysis import chibar
+from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
+from bayeslm.analysis.nesting import embed
+from bayeslm.arrays import Bools, Floats
+from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.model import starts
+from bayeslm.model.bound import Bound, read_other
+from bayeslm.model.information import unit_scores
+from bayeslm.model.labels import Labeller
+from bayeslm.model.report import report
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import one_blas_thread, seeds
+from bayeslm.results.fit import Fit
+from bayeslm.results.replication import Replicator
+
+#: The expected information is the mean square of the scores of about this many simulated subjects.
+_SIMULATED_SUBJECTS = 10_000
+#: In the full model, a probability below this stands for the null's zero.
+_ZERO = 1e-5
+_BOOTSTRAP = "use bootstrap_lr_test"
+
+
+def likelihood_ratio(restricted: Fit, full: Fit) -> float:
+    """2 (full - restricted), after checking that both are likelihood maxima on the same data."""
+    for fit in (restricted, full):
+        if not isinstance(fit, Fit) or fit._penalised:
+            raise ModelError("a likelihood-ratio test needs two results of fit_ml")
+        if not fit.converged:
+            warn("a fit in this test has not converged, so the statistic may be wrong")
+    (one, first), (other, second) = restricted._read(None), full._read(None)
+    if restricted.model._lag() != full.model._lag():
+        raise DataError(
+            "the fits are not on the same data: with lag(), the first occasion only supplies "
+            "lags; give both models a lag"
+        )
+    a, b = first.panel.grid, second.panel.grid
+    same = first.responses.keys() == second.responses.keys() and all(
+        np.array_equal(x, y)
+        for x, y in [(a.offsets, b.offsets), (a.occasion, b.occasion), (a.weights, b.weights)]
+    )
+    same = same and all(
+        (item in one.schema.levels) == (item in other.schema.levels)
+        and np.array_equal(first.responses[item], second.responses[item], equal_nan=True)
+        for item in first.responses
+    )
+    if restricted.model.clusters or full.model.clusters:
+        same = same and np.array_equal(a.cluster, b.cluster)  # type: ignore[arg-type]
+    if not same:
+        raise DataError(
+            "the fits are not on the same data; fit both models to one panel and the same items"
+        )
+    return 2 * (full.loglik - restricted.loglik)
+
+
+def check_sign(statistic: float) -> None:
+    if statistic < -0.02:
+        raise ModelError(
+            f"the full model fits worse by {-statistic / 2:.3f}, so its fit missed the best mode; "
+            "refit it with more starts"
+        )
+
+
+def _barred_moves(structure: Structure, theta: Floats) -> Bools:
+    moves = report(structure, theta)["transition"].values
+    return (moves == 0).reshape(-1, *moves.shape[-2:]).all(axis=0)
+
+
+def _inequalities(structure: Structure, theta: Floats) -> dict[tuple[str, ...], Floats]:
+    values = structure.values(theta)
+    return {items: x for part in structure.parts for items, x in part.inequalities(values).items()}
+
+
+def _typical_point(fit: Fit, rng: np.random.Generator) -> Floats:
+    """Near the estimate, but with no coincidence that the model does not impose."""
+    structure = fit._structure
+    theta = np.clip(structure.theta(structure.values(fit._theta), 1e-3), -10, 10)
+    return starts.enter(
+        fit._bound.likelihood, structure, theta + 0.02 * rng.standard_normal(len(theta))
+    ).theta
+
+
+def _covariance(fit: Fit, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, int]:
+    """The inverse expected information along the directions at theta; these; and its lost rank."""
+    structure, reading = fit._read(None)
+    replicator = Replicator(structure, reading, about=_SIMULATED_SUBJECTS)
+    panel = replicator.as_panel(replicator.generator.draw(theta, rng))
+    bound = Bound(*read_other(structure, panel))
+    basis, room = structure.directions(theta)
+    scores = unit_scores(bound, theta, basis) / np.minimum(room, 1)
+    information = scores.T @ (scores * bound.unit_weights[:, None]) / bound.n_subjects
+    scale = np.sqrt(np.diagonal(information))
+    scale = np.where(scale > 3e-5, scale, np.inf)
+    heights, axes = np.linalg.eigh(information / np.outer(scale, scale))
+    axes = axes / (np.where(np.isfinite(scale), scale, 1) * np.minimum(room, 1))[:, None]
+    lost = int(np.isinf(scale).sum())
+    return (axes / np.maximum(heights, 1e-9)) @ axes.T, basis, lost
+
+
+def lr_test(restricted: Fit, full: Fit, seed: int | None = 0) -> HypothesisTest:
+    """The likelihood-ratio test of a model against a larger one that contains it.
+
+    The null distribution is chi-squared where that is valid. It is chi-bar-squared where the null
+    puts parameters on their boundary, such as transition probabilities of zero, and where it is an
+    inequality (``monotone`` or ``inequalities``); then the p-value is for the least favourable
+    case, in which all are equalities. The weights come from the expected information, exactly for
+    up to three constraints and by Monte Carlo for more.
+
+    Parameters
+    ----------
+    restricted, full
+        Results of `fit_ml` on the same panel.
+    seed
+        For the simulations behind the weights.
+
+    Raises
+    ------
+    ModelError
+        If the models are not nested, or differ in their numbers of states or classes.
+    DataError
+        If they were not fitted to the same data.
+    """
+    statistic = likelihood_ratio(restricted, full)
+    small, large = restricted._structure, full._structure
+    for what, a, b in (
+        ("states", small.context.states, large.context.states),
+        ("classes", small.context.classes, large.context.classes),
+    ):
+        if a != b:
+            raise ModelError(
+                f"{a} {what} against {b} is not a regular test, so no chi-squared distribution "
+                f"applies; {_BOOTSTRAP}, or select"
+            )
+    rng = np.random.default_rng(seeds(seed, 1))
+    with one_blas_thread(), np.errstate(all="ignore"):
+        point = _typical_point(restricted, rng)
+        inside = _locate(restricted, full, point, rng)
+        check_sign(statistic)
+        return _null(restricted, full, point, inside, max(statistic, 0.0), rng)
+
+
+def _locate(restricted: Fit, full: Fit, point: Floats, rng: np.random.Generator) -> Floats:
+    inner, outer = restricted._read(None), full._read(None)
+    if restricted.n_params > full.n_params:
+        raise ModelError(
+            "the models are not nested this way round: the first has more parameters; pass the "
+            "restricted fit first"
+        )
+    inside = embed(inner, outer, point)
+    if inside is not None and _inequalities(outer[0], inside):
+        # Near the estimate the full model's inequalities may hold by luck.
+        labeller = Labeller(inner[0])
+        for number in range(12):
+            far = starts.enter(
+                restricted._bound.likelihood, inner[0], starts.random(inner[0], rng, number)
+            )
+            if embed(inner, outer, labeller.canonical(far.theta)) is None:
+                inside = None
+                break
+    if inside is None:
+        raise ModelError(
+            "the models are not nested: the full one cannot reproduce the restricted one; "
+            "compare them by BIC"
+        )
+    return inside
+
+
+def _null(
+    restricted: Fit,
+    full: Fit,
+    point: Floats,
+    inside: Floats,
+    statistic: float,
+    rng: np.random.Generator,
+) -> HypothesisTest:
+    small, large, df = restricted._structure, full._structure, full.n_params - restricted.n_params
+    kept = _inequalities(large, inside)
+    shared = {item for items in kept for item in items}
+    own = _inequalities(small, point)
+    tested = [items for items in own if not shared & set(items)]
+    more = sum(len(x) for items, x in own.items() if items not in tested) > sum(
+        map(len, kept.values())
+    )
+    zeros = np.flatnonzero(large.directions(inside)[1] < _ZERO)
+    if more or (tested and len(zeros)):
+        raise ModelError(
+            "this null mixes inequalities with other boundaries; test them one at a time, or "
+            f"{_BOOTSTRAP}"
+        )
+    if tested:
+        covariance, basis, _ = _covariance(restricted, point, rng)
+        ends = [
+            [
+                np.concatenate([_inequalities(small, point + step * x)[items] for items in tested])
+                for x in basis.T
+            ]
+            for step in (1e-5, -1e-5)
+        ]
+        slopes = np.subtract(ends[0], ends[1])
+        return chi_squared_test(
+            statistic, df, chibar.orthant_weights(slopes.T @ covariance @ slopes, rng)[::-1]
+        )
+    if df == 0:
+        raise ModelError("the two models are the same, so there is nothing to test")
+    singular = len(small.node_weights) < len(large.node_weights)
+    if len(zeros):
+        inside = large.theta(large.values(inside), _ZERO / 10)
+        covariance, _, lost = _covariance(full, inside, rng)
+        singular = singular or lost > 0 or len(zeros) > df
+    if singular:
+        raise ModelError(
+            "under this null some of the full model's parameters have no effect, so no "
+            f"chi-squared mixture applies; {_BOOTSTRAP}"
+        )
+    if not len(zeros) and (_barred_moves(small, point) & ~_barred_moves(large, inside)).any():
+        raise ModelError(
+            "the full model reaches this null's zeros only with infinite coefficients, so no "
+            f"chi-squared mixture applies; {_BOOTSTRAP}"
+        )
+    if not len(zeros):
+        return chi_squared_test(statistic, df)
+    return chi_squared_test(
+        statistic, df - len(zeros), chibar.orthant_weights(covariance[np.ix_(zeros, zeros)], rng)
+    )
