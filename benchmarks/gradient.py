@@ -40,7 +40,7 @@ def _through_op(problem: Problem, values: Values) -> Callable[[], Any]:
     return partial(function, *map(np.log, values.values()))
 
 
-def against_jax(name: str, settings: Settings, op: bool) -> tuple[float, float]:
+def against_jax(name: str, settings: Settings, op: bool) -> list[float]:
     """Seconds for bayeslm, by its own kernel or through the ``op``, and for JAX."""
     from benchmarks.peers import jax_scan
 
@@ -58,7 +58,7 @@ def against_jax(name: str, settings: Settings, op: bool) -> tuple[float, float]:
     if op:
         ours = _through_op(case.problem, values)
         check_equal("forward_logp's log-likelihood", point.value, ours()[0])
-    return settings.per_call(ours), settings.per_call(theirs)
+    return settings.per_call(ours, theirs)
 
 
 def against_hmmlearn(name: str, settings: Settings) -> tuple[float, float, str]:
@@ -91,7 +91,7 @@ def against_hmmlearn(name: str, settings: Settings) -> tuple[float, float, str]:
         return seconds / iterations
 
     theirs, which = min((iteration(x), x) for x in ["log", *["scaling"] * settings.size(3, 1)])
-    return settings.per_call(lambda: maximiser.step(point)), theirs, which
+    return settings.per_call(lambda: maximiser.step(point))[0], theirs, which
 
 
 def run(settings: Settings) -> None:

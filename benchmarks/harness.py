@@ -7,6 +7,8 @@ measurement gets a new process, which is given its cores before it imports anyth
 from __future__ import annotations
 
 import importlib.util
+import itertools
+import math
 import os
 import pickle
 import subprocess
@@ -39,12 +41,20 @@ class Settings:
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
-    def per_call(self, function: Callable[[], Any]) -> float:
-        """Seconds a call in the fastest of several batches, since noise only ever adds time."""
-        function()
-        timer = timeit.Timer(function)
-        number = max(1, int(self.size(0.3, 0.03) / timer.timeit(1)))
-        return min(timer.repeat(self.size(7, 1), number)) / number
+    def per_call(self, *functions: Callable[[], Any]) -> list[float]:
+        """Each one's seconds a call in its fastest batch, since noise only ever adds time.
+
+        Their batches take turns, so that a busy spell of the machine slows them all alike.
+        """
+        timers = [timeit.Timer(function) for function in functions]
+        numbers = [max(1, int(0.05 / min(timer.repeat(2, 1)))) for timer in timers]
+        best, started = [math.inf] * len(timers), time.perf_counter()
+        for done in itertools.count(1):
+            for at, (timer, number) in enumerate(zip(timers, numbers, strict=True)):
+                best[at] = min(best[at], timer.timeit(number) / number)
+            if self.quick or (done >= 5 and time.perf_counter() - started > 3 * len(timers)):
+                break
+        return best
 
 
 def require(*packages: str) -> None:

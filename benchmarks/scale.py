@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,23 +34,21 @@ def load_kernel() -> None:
     blm.fit_ml(shape.model(False), panel, starts=1, max_iterations=2)
 
 
-def whole_fit(shape: Shape, path: Path, covariates: bool, repeats: int) -> tuple[float, Array]:
-    """The seconds of a fit from one start, and all of its numbers."""
+def whole_fit(
+    shape: Shape, path: Path, covariates: bool, starts: int | None
+) -> tuple[float, Array]:
+    """The seconds of a fit, and all of its numbers."""
     load_kernel()
-    model, panel = (
-        shape.model(covariates),
-        blm.Panel(synthetic.load(path, covariates), "id", "time"),
-    )
-    runs = [timed(lambda: blm.fit_ml(model, panel, starts=1)) for _ in range(repeats)]
-    seconds, fit = min(runs, key=lambda run: run[0])
+    panel = blm.Panel(synthetic.load(path, covariates), "id", "time")
+    seconds, fit = timed(lambda: blm.fit_ml(shape.model(covariates), panel, starts, seed=1))
     return seconds, np.concatenate([[fit.loglik], *(np.ravel(x) for x in fit.params.values())])
 
 
-def _iteration(model: blm.LatentMarkov, panel: blm.Panel, settings: Settings) -> float:
+def _iteration(model: blm.LatentMarkov, panel: blm.Panel) -> Callable[[], object]:
     bound = bind(model, panel)
     maximiser, point = Maximiser(bound), bound.likelihood(starts.deterministic(bound.structure))
     maximiser.rescore(point)
-    return settings.per_call(lambda: maximiser.step(point))
+    return partial(maximiser.step, point)
 
 
 def _peak_bytes() -> int | None:
@@ -68,22 +68,27 @@ def footprint(
     blm.fit_ml(model, panel, starts=1, max_iterations=_FEW_ITERATIONS)
     peak = _peak_bytes()
     beyond = None if peak is None else (peak - size) / 1e9
-    return _iteration(model, panel, settings), beyond, size / 1e9
+    return settings.per_call(_iteration(model, panel))[0], beyond, size / 1e9
 
 
 def iterations(shapes: list[Shape], settings: Settings) -> list[float]:
     panels = (blm.Panel(pd.DataFrame(synthetic.columns(x)), "id", "time") for x in shapes)
-    return [_iteration(x.model(False), p, settings) for x, p in zip(shapes, panels, strict=True)]
+    return settings.per_call(*map(_iteration, (x.model(False) for x in shapes), panels))
 
 
-def _second_core(shape: Shape, path: Path, covariates: bool, settings: Settings) -> None:
-    with report.attempt(f"One fit, {shape.subjects:,} subjects, {_KINDS[covariates]}") as label:
+def _second_core(
+    shape: Shape, path: Path, covariates: bool, count: int | None, settings: Settings
+) -> None:
+    work = f"{shape.subjects:,} subjects, {_KINDS[covariates]}, {count or 'default'} start"
+    with report.attempt(f"One fit, {work}{'s' * (count != 1)}") as label:
         if len(usable_cores()) < 2:
             raise Unavailable("there is only one core")
-        arguments = (shape, path, covariates, settings.size(2, 1))
-        (one, first), (two, second) = (
-            apart("scale:whole_fit", *arguments, cores=n) for n in (1, 2)
-        )
+        runs = [
+            apart("scale:whole_fit", shape, path, covariates, count, cores=cores)
+            for cores in (1, 2) * settings.size(3, 1)
+        ]
+        one, two = (min(seconds for seconds, _ in runs[at::2]) for at in (0, 1))
+        first, second = runs[0][1], runs[1][1]
         ours, peer = f"two cores {duration(two)}", f"one core {duration(one)}"
         report.row(label, ours, peer, one / two, Target(1.6))
         same = np.array_equal(first, second)
@@ -128,7 +133,8 @@ def run(settings: Settings) -> None:
         "Scale",
         f"Simulated panels of {small.occasions} waves, {small.items} items and {small.states} "
         "states; the covariates are continuous and act on the initial and transition "
-        "probabilities. A fit is `fit_ml(starts=1)`. Memory covers the interpreter, `Panel` and "
+        "probabilities. A fit is all of `fit_ml`, at its best of three. Memory covers the "
+        "interpreter, `Panel` and "
         f"a `fit_ml` of {_FEW_ITERATIONS} iterations.",
         peer="Against",
     )
@@ -137,8 +143,8 @@ def run(settings: Settings) -> None:
         files = {shape: Path(folder) / f"{shape.subjects}.npz" for shape in (small, large)}
         for shape, path in files.items():
             apart("synthetic:save", shape, path)
-        for covariates in _KINDS:
-            _second_core(small, files[small], covariates, settings)
+        for covariates, count in ((False, None), (False, 1), (True, 1)):
+            _second_core(small, files[small], covariates, count, settings)
         for covariates in _KINDS:
             _tenfold(files, covariates, settings)
     _growth(settings)
