@@ -6,6 +6,7 @@ left behind. Results never depend on where or in what order the tasks ran.
 
 from __future__ import annotations
 
+import contextvars
 import os
 import sys
 import threading
@@ -17,6 +18,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bayeslm.arrays import Array
 from bayeslm.errors import ModelError
 
 T = TypeVar("T")
@@ -75,20 +77,31 @@ def _pool(process: int, size: int) -> futures.ThreadPoolExecutor:
     return futures.ThreadPoolExecutor(size, thread_name_prefix="bayeslm")
 
 
-def share_out(function: Callable[[int], T], count: int) -> list[T]:
-    """``function`` of 0, 1, ..., for short calls that release the GIL."""
-    helpers = 0 if is_worker() else min(cores(), count) - 1
-    results: list[Any] = [None] * count
-    queue = iter(range(count))
+def share_out(function: Callable[[Any], T], items: Sequence[Any] | Array) -> list[T]:
+    """``function`` of each item, for short calls that mostly release the GIL."""
+    helpers = 0 if is_worker() else min(cores(), len(items)) - 1
+    if helpers < 1:
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    errors: dict[int, BaseException] = {}
+    queue = iter(range(len(items)))
 
     def drain() -> None:
-        for index in queue:
-            results[index] = function(index)
+        while not errors and (index := next(queue, None)) is not None:
+            try:
+                results[index] = function(items[index])
+            except BaseException as error:
+                errors[index] = error
 
-    others = [_pool(os.getpid(), cores() - 1).submit(drain) for _ in range(helpers)]
+    # The copied context carries NumPy's error state.
+    pool = _pool(os.getpid(), cores() - 1)
+    others = [pool.submit(contextvars.copy_context().run, drain) for _ in range(helpers)]
     drain()
     for other in others:
-        other.result()
+        if not other.cancel():
+            other.result()
+    if errors:
+        raise errors[min(errors)]
     return results
 
 

@@ -143,6 +143,12 @@ MODELS = {
     "nested": Model(4, Categorical(["y", "v", "a", "b", "c"]), transition=Nested(2, 2)),
 }
 
+#: True values for the models that a truth near the usual start would barely identify.
+CHOSEN = {
+    "multinomial_design": {"transition_beta": [[-1.2, -3.2], [-1.6, -2.8]]},
+    "mixed": {"transition": [[[0.97, 0.03], [0.05, 0.95]], [[0.2, 0.8], [0.6, 0.4]]]},
+}
+
 
 def template(n, clustered=False, seed=0):
     """Stand-in responses; x and u (close to x) vary in time, z by subject, w by school."""
@@ -206,6 +212,7 @@ def truth(name):
             # Many states need profiles that differ in more than their height.
             sharper = p.start**0.3 * rng.gamma(0.6, size=p.start.shape) + 0.03
             values[p.name] = sharper / sharper.sum(-1, keepdims=True)
+    values |= {key: np.array(x) for key, x in CHOSEN.get(name, {}).items()}
     theta = starts.enter(bound.likelihood, structure, structure.theta(values)).theta
     theta = Labeller(structure, bound).canonical(theta)
     return with_encoding(as_dataset(structure, report(structure, theta, bound)), structure.schema)

@@ -38,6 +38,8 @@ from bayeslm.results.posterior import Posterior
 
 #: Another mode matters if its log posterior density is within this of the best.
 _SIMILAR_HEIGHT = 4.0
+#: A step of NUTS holds less Python than one of EM, so threads pay on smaller panels.
+_THREADED_COST = 50_000
 #: nutpie's sampler statistics that are kept, by ArviZ's names.
 _STATS = {
     "diverging": "diverging",
@@ -172,7 +174,7 @@ def run_chains(
             chain_seeds,
             executor,
             lambda n: job.tick or bar.update(n * each),
-            bound.cost > search.THREADED_COST,
+            bound.cost > _THREADED_COST,
         )
     theta = np.concatenate([theta for theta, _ in done])
     theta = Labeller(bound.structure, priors=True).align(theta, mode).reshape(chains, draws, -1)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,18 @@ from bayeslm.kernel.simd import padded
 from bayeslm.kernel.trace import Tape
 
 _NOTHING = np.empty(0)
+#: Scratch arrays between these lengths are kept for the next call. The system would hand out
+#: fresh pages each time, which costs as much as the work and lets only one thread in.
+_POOLED = range(8_000, 8_000_000)
+_spare: list[Floats] = []
+
+
+def _borrow(size: int) -> Floats:
+    with suppress(IndexError):
+        if len(found := _spare.pop()) >= size:
+            return found
+    memory = np.empty(size + size // 4 + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :]  # starts on a cache line
 
 
 @dataclass(frozen=True)
@@ -127,7 +141,7 @@ class Packer:
             at.SEQUENCE_LOGLIK: ends.size,
             at.SEQUENCE_WEIGHTS: ends.size,
             at.UNIT_LOGLIK: len(units.weights),
-            at.CLASS_WORK: units.n_classes,
+            at.CLASS_WORK: 2 * units.n_classes,
             at.ROW_WORK: self.row_work,
             at.WORK: recursion.work_size(self.stride, len(nodes), len(terms)),
         }.items():
@@ -156,7 +170,7 @@ class Chunk:
     def nodes(self) -> Ints:
         return self.piece(self.ints, at.NODES).reshape(-1, 3)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The length of its scratch array, which is also a fair measure of its cost."""
         return int(self.ints[at.WORK + 1])
@@ -165,10 +179,13 @@ class Chunk:
         self, x: Floats, program: Tape, extra: float, gradient: Floats, scratch: Floats = _NOTHING
     ) -> float:
         # A strided x would have numba compile the kernel once more.
-        x = np.ascontiguousarray(x)
+        x, pooled = np.ascontiguousarray(x), scratch is _NOTHING and self.size in _POOLED
+        scratch = _borrow(self.size) if pooled else scratch
         value: float = at.evaluate(
             x, program.code, program.constants, self.ints, self.floats, extra, gradient, scratch
         )
+        if pooled:
+            _spare.append(scratch)
         return value
 
     def inspect(self, x: Floats, program: Tape, backward: bool = False) -> Floats:

@@ -32,8 +32,8 @@ def _mix(ints: Ints, floats: Floats, scratch: Floats, n_classes: int) -> float:
     """Sum the classes and nodes out, and give each sequence its posterior weight."""
     loglik, weights = ints[SEQUENCE_LOGLIK], ints[SEQUENCE_WEIGHTS]
     n_nodes = ints[LOG_NODE_WEIGHTS + 1] - ints[LOG_NODE_WEIGHTS]
-    by_class = ints[CLASS_WORK]
-    value = 0.0
+    by_class, log_prior = ints[CLASS_WORK], ints[CLASS_WORK] + n_classes
+    value, last_prior = 0.0, -1
     n_units = ints[UNIT_WEIGHTS + 1] - ints[UNIT_WEIGHTS]
     if n_classes * n_nodes == 1 and n_units == ints[ENDS + 1] - ints[ENDS]:
         for unit in range(n_units):
@@ -48,9 +48,12 @@ def _mix(ints: Ints, floats: Floats, scratch: Floats, n_classes: int) -> float:
         unit_weight = peek(floats, ints[UNIT_WEIGHTS] + unit)
         first, stop = ints[ints[UNIT_STARTS] + unit], ints[ints[UNIT_STARTS] + unit + 1]
         prior = ints[ints[UNIT_CLASSES] + unit]
-        top = -1e300
+        for c in range(n_classes if prior != last_prior else 0):
+            chance = peek(scratch, ints[CELLS] + prior + c) if n_classes > 1 else 1.0
+            poke(scratch, log_prior + c, math.log(chance))
+        top, last_prior = -1e300, prior
         for c in range(n_classes):
-            joint = math.log(peek(scratch, ints[CELLS] + prior + c)) if n_classes > 1 else 0.0
+            joint = peek(scratch, log_prior + c)
             for member in range(first, stop):
                 at = (member * n_classes + c) * n_nodes
                 copies = peek(floats, ints[MEMBER_WEIGHTS] + member)
@@ -76,10 +79,11 @@ def _mix(ints: Ints, floats: Floats, scratch: Floats, n_classes: int) -> float:
         if n_classes > 1:
             mass = 0.0
             for c in range(n_classes):
-                mass += math.exp(peek(scratch, by_class + c) - top)
+                poke(scratch, by_class + c, math.exp(peek(scratch, by_class + c) - top))
+                mass += peek(scratch, by_class + c)
             result = top + math.log(mass)
             for c in range(n_classes):
-                share = math.exp(peek(scratch, by_class + c) - result)
+                share = peek(scratch, by_class + c) / mass
                 if share > 0:
                     at = ints[D_CELLS] + prior + c
                     gain = unit_weight * share / peek(scratch, ints[CELLS] + prior + c)

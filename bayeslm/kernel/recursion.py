@@ -3,6 +3,7 @@
 A node is one occasion of all the sequences that are identical up to it. It has a ``parent``
 (negative at the first occasion), a ``step`` (where its initial vector or transition matrix starts
 in ``tables``) and an ``emit`` (its row of ``log_emission``). Parents come before their children.
+Neighbours with the same parent and step are siblings, and share one product with the matrix.
 Every vector over the ``k`` states is padded with zeros to ``stride`` numbers.
 
 The forward pass is q(t) = diag(phi) Pi' q(t-1). The backward pass is its reverse-mode derivative,
@@ -48,19 +49,26 @@ def _forward_scaled(k: int, arrays: tuple[Any, ...]) -> int:
 
     Returns how many nodes were rescaled, or -1 if one was too small for that.
     """
-    nodes, tables, emission, shift, alpha, scales = arrays
+    nodes, tables, emission, shift, alpha, scales, predicted = arrays
     stride, rescaled = (k + WIDTH - 1) // WIDTH * WIDTH, 0
+    last_parent, last_step = -1, -1
     for n in range(len(nodes) // 3):
         at = np.uint64(3 * n)
         parent, step, emit = nodes[at], nodes[at + np.uint64(1)], nodes[at + np.uint64(2)]
         out, source = n * stride, parent * stride
-        mass = splat(0.0)
+        sibling = parent == last_parent and step == last_step
+        last_parent, last_step, mass = parent, step, splat(0.0)
         for i in range(0, stride, WIDTH):
-            q = load(tables, step + i)
-            if parent >= 0:
-                q = q * splat(peek(alpha, source))
-                for u in range(1, k):
-                    q = fma(splat(peek(alpha, source + u)), load(tables, step + u * stride + i), q)
+            if sibling:
+                q = load(predicted, i)
+            else:
+                q = load(tables, step + i)
+                if parent >= 0:
+                    q = q * splat(peek(alpha, source))
+                    for u in range(1, k):
+                        row = load(tables, step + u * stride + i)
+                        q = fma(splat(peek(alpha, source + u)), row, q)
+                store(predicted, i, q)
             q = q * load(emission, emit * stride + i)
             store(alpha, out + i, q)
             mass = mass + q
@@ -80,9 +88,23 @@ def _forward_scaled(k: int, arrays: tuple[Any, ...]) -> int:
 
 
 @unrolled
+def _pull_row(k: int, u: int, move: tuple[Any, ...]) -> Any:
+    """Add to the derivatives of the moves from state u; the lanes returned sum to its beta."""
+    tables, d_tables, alpha, beta, step, source, here = move
+    stride, onward = (k + WIDTH - 1) // WIDTH * WIDTH, splat(0.0)
+    if u < k:
+        before = splat(peek(alpha, source + u))
+        for i in range(0, stride, WIDTH):
+            b, cell = load(beta, here + i), step + u * stride + i
+            onward = fma(load(tables, cell), b, onward)
+            store(d_tables, cell, fma(before, b, load(d_tables, cell)))
+    return onward
+
+
+@unrolled
 def _backward_scaled(k: int, arrays: tuple[Any, ...]) -> None:
     nodes, tables, emission, alpha, scales, beta, d_tables, d_log_emission = arrays
-    stride = (k + WIDTH - 1) // WIDTH * WIDTH
+    stride, sibling = (k + WIDTH - 1) // WIDTH * WIDTH, False
     for n in range(len(nodes) // 3 - 1, -1, -1):
         at = np.uint64(3 * n)
         parent, step, emit = nodes[at], nodes[at + np.uint64(1)], nodes[at + np.uint64(2)]
@@ -94,16 +116,20 @@ def _backward_scaled(k: int, arrays: tuple[Any, ...]) -> None:
             b = b * load(emission, emit * stride + i) * factor
             if parent < 0:
                 accumulate(d_tables, step + i, b)
+            elif sibling:
+                b = b + load(beta, here + stride + i)
             store(beta, here + i, b)
-        if parent < 0:
+        # A node with a parent is never the first. The first of some siblings acts for them all.
+        sibling = (
+            parent >= 0 and nodes[at - np.uint64(3)] == parent and nodes[at - np.uint64(2)] == step
+        )
+        if parent < 0 or sibling:
             continue
-        for u in range(k):
-            before, onward = splat(peek(alpha, source + u)), splat(0.0)
-            for i in range(0, stride, WIDTH):
-                b, cell = load(beta, here + i), step + u * stride + i
-                onward = fma(load(tables, cell), b, onward)
-                store(d_tables, cell, fma(before, b, load(d_tables, cell)))
-            poke(beta, source + u, peek(beta, source + u) + total(onward))
+        move = (tables, d_tables, alpha, beta, step, source, here)
+        for u in range(0, stride, WIDTH):
+            a, b = _pull_row(k, u, move), _pull_row(k, u + 1, move)
+            c, d = _pull_row(k, u + 2, move), _pull_row(k, u + 3, move)
+            accumulate(beta, source + u, simd.totals(a, b, c, d))
 
 
 @inner
@@ -189,7 +215,7 @@ def forward(
     scales = emission[stride * n_emissions :]
     shift = scales[2 * n_nodes :]
     _scale_emissions(k, stride, n_emissions, log_emission, emission, shift)
-    arrays = (nodes, tables, emission, shift, work, scales)
+    arrays = (nodes, tables, emission, shift, work, scales, work[stride * n_nodes :])
     # The commonest numbers of states get loops of their own, which are twice as fast.
     if k == 2:
         rescaled = _forward_scaled(np.int64(2), arrays)
@@ -204,20 +230,26 @@ def forward(
     scaled = rescaled == 0 or (rescaled > 0 and not _any_tiny(k, stride, nodes, tables))
     if not scaled:
         _forward_logs(k, stride, nodes, tables, log_emission, work)
-    for s in range(len(ends)):
-        at = ends[s] * stride
-        top, mass = -1e300, 0.0
-        if scaled:
-            top = peek(scales, 2 * ends[s])
-            for u in range(k):
-                mass += peek(work, at + u)
-        else:
+        for s in range(len(ends)):
+            at, top, mass = ends[s] * stride, -1e300, 0.0
             for u in range(k):
                 top = max(top, peek(work, at + u))
             for u in range(k):
                 mass += math.exp(peek(work, at + u) - top)
-        poke(loglik, s, top + math.log(mass))
-    return scaled
+            poke(loglik, s, top + math.log(mass))
+        return False
+    for s in range(len(ends)):
+        lanes = splat(0.0)
+        for i in range(ends[s] * stride, (ends[s] + 1) * stride, WIDTH):
+            lanes = lanes + load(work, i)
+        poke(loglik, s, total(lanes))
+    whole = len(ends) // WIDTH * WIDTH
+    for s in range(0, whole, WIDTH):
+        store(loglik, s, simd.log(load(loglik, s)))
+    for s in range(len(ends)):
+        value = peek(loglik, s) if s < whole else math.log(peek(loglik, s))
+        poke(loglik, s, value + peek(scales, 2 * ends[s]))
+    return True
 
 
 @inner

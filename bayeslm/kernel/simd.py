@@ -51,6 +51,7 @@ def _define(target: Any, result: Any, kinds: tuple[Any, ...], emit: Callable[...
         1: lambda a: accept(a),
         2: lambda a, b: accept(a, b),
         3: lambda a, b, c: accept(a, b, c),
+        4: lambda a, b, c, d: accept(a, b, c, d),
     }
     type_callable(target)(lambda context: typers[len(kinds)])
 
@@ -161,6 +162,17 @@ def total(builder: Any, value: Any) -> Any:
     for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
         value = builder.fadd(value, builder.shuffle_vector(value, value, ir.Constant(_INTS, order)))
     return builder.extract_element(value, ir.IntType(32)(0))
+
+
+@_instruction(_VECTOR, *[_VectorType] * WIDTH)
+def totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """``totals(a, b, c, d)``: the `total` of each, in one vector."""
+
+    def folded(x: Any, y: Any, *orders: list[int]) -> Any:
+        return builder.fadd(*(builder.shuffle_vector(x, y, ir.Constant(_INTS, o)) for o in orders))
+
+    left, right = (folded(x, y, [0, 4, 2, 6], [1, 5, 3, 7]) for x, y in ((a, b), (c, d)))
+    return folded(left, right, [0, 1, 6, 7], [2, 3, 4, 5])
 
 
 @_instruction(_VECTOR, _VectorType, _VectorType, _VectorType)

@@ -47,6 +47,12 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
+def _by_family(parent: Ints, step: Ints) -> Ints:
+    """An order with siblings together; families of a size too, so that branches are predictable."""
+    family, _ = distinct([parent, step], len(parent))
+    return np.argsort(np.bincount(family)[family] * len(family) + family, kind="stable")
+
+
 def grow(lengths: Ints, step: Ints, emit: Ints) -> tuple[Ints, Ints]:
     """The tree of sequences laid end to end: its nodes, level by level, and where each ends."""
     key, _ = distinct([step, emit], len(step))
@@ -62,6 +68,8 @@ def grow(lengths: Ints, step: Ints, emit: Ints) -> tuple[Ints, Ints]:
             number, example = distinct([node[:n], key[here]], n)
             # Sequences that have all parted never meet again.
             shared = len(example) < n
+            order = _by_family(node[example], step[here[example]])
+            number, example = np.argsort(order)[number], example[order]
         parents.append(node[example])
         positions.append(here[example])
         node[:n] = count + number

@@ -13,6 +13,7 @@ from bayeslm.kernel.simd import padded
 from bayeslm.kernel.tree import distinct, grow, ranges
 from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
 from bayeslm.parts.base import Table
 from bayeslm.parts.family import answered
 
@@ -38,10 +39,10 @@ def split(structure: Structure, reading: Reading) -> list[Block]:
     covariates = {
         key: reading.covariates(key, terms) for key, terms in structure.schema.terms.items()
     }
-    return [
-        _Builder(structure, reading, covariates, subjects).block()
-        for subjects in _groups(structure, reading, covariates)
-    ]
+    return share_out(
+        lambda subjects: _Builder(structure, reading, covariates, subjects).block(),
+        _groups(structure, reading, covariates),
+    )
 
 
 def clustered(structure: Structure, reading: Reading) -> bool:

@@ -64,7 +64,7 @@ class Bound:
             return chunk.evaluate(theta, tape, 0.0 if index else prior, gradients[index])
 
         # Blocks do not depend on the number of cores, and are added in order: nor does the sum.
-        values = share_out(one, len(self.blocks)) if spread else map(one, range(len(self.blocks)))
+        values = (share_out if spread else map)(one, range(len(self.blocks)))
         return sum(values), gradients.sum(axis=0)
 
     def loglik(self, theta: Floats) -> float:
@@ -87,12 +87,13 @@ class Bound:
     def unit_loglik(self, theta: Floats) -> Floats:
         """The log-likelihood of one copy of each distinct unit, block after block."""
         tape = self.structure.likelihood_tape
-        return np.concatenate(
-            [
-                b.chunk.piece(b.chunk.inspect(theta, tape), likelihood.UNIT_LOGLIK).copy()
-                for b in self.blocks
-            ]
-        )
+
+        def one(block: Block) -> Floats:
+            return block.chunk.piece(
+                block.chunk.inspect(theta, tape), likelihood.UNIT_LOGLIK
+            ).copy()
+
+        return np.concatenate(share_out(one, self.blocks))
 
     @cached_property
     def unit_weights(self) -> Floats:

@@ -2,67 +2,111 @@
 
 from __future__ import annotations
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel import likelihood
+from bayeslm.kernel.chunk import RowFunction
+from bayeslm.kernel.trace import Tape
 from bayeslm.model.blocks import Block
 from bayeslm.model.bound import Bound, Objective
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
 
-#: The complete-data information only steers steps, so a spread of blocks is enough.
-_SAMPLED_BLOCKS = 4
+#: To steer steps, a few blocks are enough, and so many rows of each for every ten covariates.
+_SAMPLED_BLOCKS, _SAMPLED_ROWS = 4, 3000
 _BATCH_NUMBERS = 400_000
 _STEP = 1e-4
 
 
-def complete_information(bound: Bound, theta: Floats, columns: Floats | None = None) -> Floats:
-    """The expected information of the M-step, for all of theta or some ``columns`` of it."""
+def complete_information(
+    bound: Bound, theta: Floats, columns: Floats | None = None, exact: bool = False
+) -> Floats:
+    """The expected information of the M-step, for all of theta or some ``columns`` of it.
+
+    Unless ``exact``, that of a large panel is estimated from a part of it.
+    """
     structure = bound.structure
     tape = structure.likelihood_tape
     coefficients, jacobian = tape(theta), tape.jacobian(theta)
     if columns is not None:
         jacobian = jacobian[:, columns]
-    n_blocks = min(_SAMPLED_BLOCKS, len(bound.blocks))
+    n_blocks = len(bound.blocks) if exact else min(_SAMPLED_BLOCKS, len(bound.blocks))
     spread = ((np.arange(n_blocks) + 0.5) * len(bound.blocks) / n_blocks).astype(int)
-    information = np.zeros((jacobian.shape[1],) * 2)
-    share = 0.0
-    for block in (bound.blocks[at] for at in spread):
+
+    def one(at: int) -> tuple[Floats, float]:
+        block, information = bound.blocks[at], np.zeros((jacobian.shape[1],) * 2)
         scratch = block.chunk.inspect(theta, tape, backward=True)
-        share += block.chunk.piece(scratch, likelihood.SEQUENCE_WEIGHTS).sum() / bound.n_subjects
         for index, function in enumerate(structure.functions):
             base, slopes = (np.moveaxis(x, 0, -1) for x in function.split(jacobian.T))
             used = np.flatnonzero(base.any(axis=(0, 1)) | slopes.any(axis=(0, 1)))
+            most = _SAMPLED_ROWS * _SAMPLED_BLOCKS // n_blocks * (1 + function.n_terms // 10)
             if len(used):
-                information[np.ix_(used, used)] += _table_information(
-                    bound, block, index, scratch, coefficients, base[..., used], slopes[..., used]
+                rows = _rows(
+                    structure, block, index, scratch, coefficients, None if exact else most
                 )
-    return information / max(share, 1e-300)
+                information[np.ix_(used, used)] += _table_information(
+                    function, rows, base[..., used], slopes[..., used]
+                )
+        return information, block.chunk.piece(scratch, likelihood.SEQUENCE_WEIGHTS).sum()
+
+    total, weight = np.zeros((jacobian.shape[1],) * 2), 0.0
+    for some in np.array_split(spread, -(-n_blocks // _SAMPLED_BLOCKS)):
+        for information, share in share_out(one, some):
+            total, weight = total + information, weight + share
+    return total * (bound.n_subjects / max(weight, 1e-300))
 
 
-def _table_information(
-    bound: Bound,
+class _Rows(NamedTuple):
+    """Some rows of a table, with their expected counts."""
+
+    groups: Ints
+    x: Floats
+    counts: Floats
+    #: The ``tape`` maps the ``inputs`` to probabilities if ``discrete``, or else to log densities.
+    tape: Tape
+    inputs: Floats
+    discrete: bool
+
+
+def _rows(
+    structure: Structure,
     block: Block,
     index: int,
     scratch: Floats,
     coefficients: Floats,
-    d_base: Floats,
-    d_slopes: Floats,
-) -> Floats:
-    """Sum, over rows and outcomes, of n * dp dp' / p; for a density, of n * dlog p dlog p'."""
-    structure = bound.structure
+    most: int | None,
+) -> _Rows:
+    """A table's rows; of more than ``most``, a sample that favours the heavy ones."""
     table, function = structure.tables[index], structure.functions[index]
     groups, columns = block.chunk.design(index, function)
-    x, data = columns[:, : function.n_terms], columns[:, function.n_terms :]
     counts = block.chunk.cells(index, function, scratch, likelihood.D_CELLS)
-    inputs, tape = structure.row_inputs(index, coefficients, groups, x), function.tape
+    kept: Any = slice(None)
+    if most is not None and index in block.usage and len(groups) > most:
+        chance = np.minimum(block.usage[index] * (most / block.usage[index].sum()), 1)
+        kept = np.flatnonzero(np.random.default_rng(0).random(len(groups)) < chance)
+        counts = (counts[kept].T / chance[kept]).T
+    x, data = np.split(columns[kept], [function.n_terms], axis=1)
+    inputs, tape = structure.row_inputs(index, coefficients, groups[kept], x), function.tape
     if table.role != "response":
-        counts = (counts * block.chunk.cells(index, function, scratch, likelihood.CELLS)).sum(-1)
+        counts = (counts * block.chunk.cells(index, function, scratch, likelihood.CELLS)[kept]).sum(
+            -1
+        )
     elif table.discrete:
         counts = counts @ np.eye(structure.model.states)[structure.space.state]
         tape = structure.profile_tape(index)
     else:
         inputs = np.hstack([inputs, data])
+    return _Rows(groups[kept], x, counts, tape, inputs, table.discrete)
 
+
+def _table_information(
+    function: RowFunction, found: _Rows, d_base: Floats, d_slopes: Floats
+) -> Floats:
+    """Sum, over rows and outcomes, of n * dp dp' / p; for a density, of n * dlog p dlog p'."""
+    groups, x, counts, tape, inputs, discrete = found
     b, s = function.n_base, function.n_linear
     base_base = np.zeros((function.n_groups, b, b))
     base_slope = np.zeros((function.n_groups, b, function.n_terms * s))
@@ -71,7 +115,7 @@ def _table_information(
     for rows in (slice(first, first + step) for first in range(0, len(groups), step)):
         n = len(groups[rows])
         weights = counts[rows].reshape(n, -1, 1)
-        if table.discrete:
+        if discrete:
             p = tape(inputs[rows]).reshape(n, weights.shape[1], -1)
             weights = np.divide(weights, p, out=np.zeros_like(p), where=p > 1e-150)
         jacobian = tape.jacobian(inputs[rows])[..., : b + s]

@@ -120,9 +120,8 @@ class Labeller:
 
     def canonical(self, theta: Floats) -> Floats:
         """States in rising order of expected response, and classes in that of expected state."""
-        theta = self.apply(
-            theta, self.rising_states(report(self.structure, theta[None], self.bound))
-        )
+        found = report(self.structure, theta[None], self.bound, responses_only=True)
+        theta = self.apply(theta, self.rising_states(found))
         if len(self.classes) > 1:
             chains = self._chains(report(self.structure, theta[None], self.bound))
             heights = sum(

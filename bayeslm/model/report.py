@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats
+from bayeslm.model.blocks import Block
 from bayeslm.model.bound import Bound
 from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
 from bayeslm.parts.base import Variable
 
 if TYPE_CHECKING:
@@ -18,10 +20,13 @@ if TYPE_CHECKING:
 _BATCH = 40_000
 
 
-def report(structure: Structure, theta: Floats, bound: Bound | None = None) -> dict[str, Variable]:
+def report(
+    structure: Structure, theta: Floats, bound: Bound | None = None, responses_only: bool = False
+) -> dict[str, Variable]:
     """Every reported array, for a vector ``theta`` or a matrix with one in each row.
 
     Probabilities are averaged over the covariates in ``bound``, or else taken at their means.
+    ``responses_only`` spares the chain's tables that pass over the data.
     """
     thetas = np.atleast_2d(theta)
     coefficients = structure.likelihood_tape(thetas)
@@ -31,7 +36,7 @@ def report(structure: Structure, theta: Floats, bound: Bound | None = None) -> d
         profile = structure.profile(
             index, coefficients, groups, np.zeros((len(groups), len(table.centre)))
         )
-        if table.terms and bound is not None:
+        if table.terms and bound is not None and (table.items or not responses_only):
             _average(bound, index, coefficients, profile)
         found |= table.summaries(over_nodes(structure, index, profile))
     found |= structure.free_parameters(thetas)
@@ -53,20 +58,24 @@ def _average(bound: Bound, index: int, coefficients: Floats, profile: Floats) ->
     """Replace each group's ``profile`` with its average over the observations in that group."""
     structure = bound.structure
     function = structure.functions[index]
-    sums, weights = np.zeros_like(profile), np.zeros(function.n_groups)
-    for block in bound.blocks:
+
+    def one(block: Block) -> tuple[Floats, Floats]:
+        sums, weights = np.zeros_like(profile), np.zeros(function.n_groups)
         groups, columns = block.chunk.design(index, function)
         for group in np.unique(groups):
             rows = np.flatnonzero(groups == group)
             x, usage = columns[rows, : function.n_terms], block.usage[index][rows]
-            weights[group] += usage.sum()
+            weights[group] = usage.sum()
             step = max(1, _BATCH // len(rows))
             for first in range(0, len(coefficients), step):
                 values = structure.profile(
                     index, coefficients[first : first + step], groups[rows], x
                 )
                 flat = usage @ values.reshape(*values.shape[:2], -1)
-                sums[first : first + step, group] += flat.reshape(-1, *profile.shape[2:])
+                sums[first : first + step, group] = flat.reshape(-1, *profile.shape[2:])
+        return sums, weights
+
+    sums, weights = (np.sum(x, axis=0) for x in zip(*share_out(one, bound.blocks), strict=True))
     used = weights > 0
     profile[:, used] = sums[:, used] / weights[used].reshape(-1, *[1] * (profile.ndim - 2))
 

@@ -11,9 +11,11 @@ from bayeslm.arrays import Bools, Floats
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.simd import padded
 from bayeslm.limits import LIMITS
+from bayeslm.model.blocks import Block
 from bayeslm.model.bound import Bound
 from bayeslm.model.information import complete_information
 from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
 from bayeslm.parts.parameters import BOUNDARY, Real
 from bayeslm.results.cells import listing
 
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 #: A slope whose error exceeds this many logits per deviation, even with known states, has run off.
 _RUNAWAY = 15.0
 #: The rank check takes two passes for each parameter. Above this cost it waits for the errors.
-_RANK_CHECK_COST = 5e7
+_RANK_CHECK_COST = 2e7
 _QUADRATURE_ERROR = 0.05
 
 
@@ -61,16 +63,15 @@ def rare_mode(reached: int, starts: int) -> list[str]:
 
 def _empty(fit: Fit) -> list[str]:
     structure = fit._structure
-    states, classes = np.zeros(fit.model.states), np.zeros(len(structure.paths))
-    for block in fit._bound.blocks:
-        scratch, k = (
-            block.chunk.inspect(fit._theta, structure.likelihood_tape, True),
-            len(structure.space.state),
-        )
+    k, shape = len(structure.space.state), (-1, len(structure.paths), len(structure.node_weights))
+
+    def one(block: Block) -> tuple[Floats, Floats]:
+        scratch = block.chunk.inspect(fit._theta, structure.likelihood_tape, True)
         counts = block.chunk.piece(scratch, likelihood.D_LOG_EMISSION).reshape(-1, padded(k))
-        states += np.bincount(structure.space.state, counts.sum(axis=0)[:k])
-        weights = block.chunk.piece(scratch, likelihood.SEQUENCE_WEIGHTS)
-        classes += weights.reshape(-1, len(classes), len(structure.node_weights)).sum(axis=(0, 2))
+        weights = block.chunk.piece(scratch, likelihood.SEQUENCE_WEIGHTS).reshape(shape)
+        return np.bincount(structure.space.state, counts.sum(axis=0)[:k]), weights.sum(axis=(0, 2))
+
+    states, classes = (np.sum(x, 0) for x in zip(*share_out(one, fit._bound.blocks), strict=True))
     classes = classes @ np.eye(structure.context.classes)[structure.paths].mean(axis=1)
     return [
         f"{kind} {at + 1} is empty, so its parameters mean nothing; use fewer {plural}"
@@ -81,10 +82,15 @@ def _empty(fit: Fit) -> list[str]:
 
 def runaway_slopes(fit: Fit) -> dict[str, Bools]:
     """For each array of coefficients with slopes that have no finite estimate, where they are."""
-    structure, found = fit._structure, {}
-    if fit._penalised or not structure.schema.terms:
+    if fit._penalised or not fit._structure.schema.terms:
         return {}
-    information = complete_information(fit._bound, fit._theta)
+    # A part of the panel may lack a rare covariate value, so only the whole can confirm it.
+    return _runaway(fit, exact=False) and _runaway(fit, exact=True)
+
+
+def _runaway(fit: Fit, exact: bool) -> dict[str, Bools]:
+    structure, found = fit._structure, {}
+    information = complete_information(fit._bound, fit._theta, exact=exact)
     heights, axes = np.linalg.eigh(np.nan_to_num(information))
     spread = axes / np.sqrt(np.maximum(heights, 1e-8))
     for p in structure.parameters:

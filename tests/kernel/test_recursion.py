@@ -55,6 +55,28 @@ def test_a_state_that_falls_far_behind_in_10000_occasions_can_come_back(transiti
     np.testing.assert_allclose(counts.sum(-1), 1, atol=1e-7)
 
 
+@pytest.mark.parametrize("shared", list(product([False, True], repeat=3)))
+def test_many_subjects_in_blocks_equal_each_alone(shared):
+    rng, n = np.random.default_rng(0), 25
+    own_initial, own_matrix, moves = np.where(shared, 1, [n, n, 99])
+    initial = rng.dirichlet(np.ones(3), own_initial)
+    transition = rng.dirichlet(np.ones(3), (own_matrix, moves, 3))
+    log_emission, weights = rng.normal(size=(n, 100, 3)), rng.normal(size=n)
+    together = forward_backward(initial, transition, log_emission, weights)
+    alone = [
+        forward_backward(
+            initial[[i % own_initial]],
+            transition[[i % own_matrix]],
+            log_emission[[i]],
+            weights[[i]],
+        )
+        for i in range(n)
+    ]
+    for found, pieces in zip(together, zip(*alone, strict=True), strict=True):
+        expected = np.concatenate(pieces) if len(found) == n else sum(pieces)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
 def test_an_impossible_subject_does_not_spoil_the_others():
     with np.errstate(divide="ignore"):
         log_emission = np.log([[[1.0, 0.0], [0.0, 1.0]], [[0.5, 0.2], [0.5, 0.2]]])
