@@ -11,6 +11,7 @@ from scipy import stats
 
 import bayeslm as blm
 from bayeslm.bayes.mode import pymc_objective
+from bayeslm.model.bound import Bound
 from bayeslm.model.labels import Labeller
 from bayeslm.parts.parameters import Relabelling
 from tests import table
@@ -73,6 +74,20 @@ def test_gradients_equal_finite_differences(name):
             above, below = (objective(theta + step * direction).value for step in (1e-5, -1e-5))
             slope = objective(theta).gradient @ direction
             assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=1e-4)
+
+
+@pytest.mark.parametrize("stretch", [1, 60], ids=["usual", "tiny_probabilities"])
+def test_cutting_sequences_in_two_changes_nothing(name, stretch, monkeypatch):
+    monkeypatch.setattr("bayeslm.kernel.tree._promising", lambda *_: True)
+    monkeypatch.setattr("bayeslm.kernel.tree._WORTHWHILE", np.inf)
+    structure, reading = table.fit(name)._read(table.panel(name, 40))
+    whole, cut = (Bound(structure, reading, folded) for folded in (False, True))
+    assert not np.array_equal(whole.blocks[0].chunk.nodes, cut.blocks[0].chunk.nodes)
+    theta = near_truth(name)
+    for p in structure.parameters:
+        theta[structure.slices[p.name]] *= stretch if p.support == "probabilities" else 1
+    for found, expected in zip(cut.likelihood(theta), whole.likelihood(theta), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-7)
 
 
 def test_pymc_model_has_the_density_that_is_sampled(name):

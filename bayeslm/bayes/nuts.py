@@ -39,7 +39,7 @@ from bayeslm.results.posterior import Posterior
 #: Another mode matters if its log posterior density is within this of the best.
 _SIMILAR_HEIGHT = 4.0
 #: A step of NUTS holds less Python than one of EM, so threads pay on smaller panels.
-_THREADED_COST = 50_000
+_THREADED_COST = 100_000
 #: nutpie's sampler statistics that are kept, by ArviZ's names.
 _STATS = {
     "diverging": "diverging",

@@ -15,6 +15,7 @@ from bayeslm.kernel import likelihood as at
 from bayeslm.kernel import recursion, rows, tape
 from bayeslm.kernel.simd import padded
 from bayeslm.kernel.trace import Tape
+from bayeslm.kernel.tree import Tree
 
 _NOTHING = np.empty(0)
 #: Scratch arrays between these lengths are kept for the next call. The system would hand out
@@ -120,8 +121,13 @@ class Packer:
         self.row_work = max(self.row_work, 2 * int(code[tape.N_SLOTS]) * lanes)
         return int(table[rows.CELLS_AT])
 
-    def finish(self, terms: Ints, nodes: Ints, ends: Ints, units: Units) -> Chunk:
-        """``terms`` is (emission, response table) and ``nodes`` is (node, [parent, step, emit])."""
+    def finish(self, terms: Ints, tree: Tree, units: Units) -> Chunk:
+        """``terms`` is (emission, response table). A folded tree's cells follow the tables'."""
+        nodes, ends, tails, flipped = tree
+        if len(tails):
+            self._put(tails, at.TAILS)
+            self._put(np.append(self.n_cells, flipped), at.FLIPS)
+            self.n_cells += (1 + len(flipped) * self.states) * self.stride
         self._put(np.array([self.states, self.stride, units.n_classes]), at.SIZES)
         self._put(np.array(self.tables), at.TABLES)
         self._put(terms, at.TERMS)
@@ -172,8 +178,13 @@ class Chunk:
 
     @cached_property
     def size(self) -> int:
-        """The length of its scratch array, which is also a fair measure of its cost."""
+        """The length of its scratch array."""
         return int(self.ints[at.WORK + 1])
+
+    @property
+    def cost(self) -> int:
+        """The work in one evaluation; about 1,500 units take a microsecond."""
+        return self.size + 25 * len(self.piece(self.ints, at.ENDS))
 
     def evaluate(
         self, x: Floats, program: Tape, extra: float, gradient: Floats, scratch: Floats = _NOTHING

@@ -81,11 +81,13 @@ def forward_backward(
                 )
                 ends[i] = node
         tree, last, logs = nodes[: 3 * used], ends[:count], emission[: used * stride]
-        scaled = recursion.forward(k, stride, tree, last, tables, logs, work, loglik[first:])
+        scaled = recursion.forward(
+            k, stride, tree, last, last[:0], tables, logs, work, loglik[first:]
+        )
         if pull:
             recursion.backward(
-                k, stride, tree, last, tables, logs, work, loglik[first:], scaled, weights[first:],
-                d_tables, d_emission,
+                k, stride, tree, last, last[:0], tables, logs, work, loglik[first:], scaled,
+                weights[first:], d_tables, d_emission,
             )  # fmt: skip
             _drain(k, stride, rows[0], d_tables, d_initial[at_initial:])
             _drain(k, stride, rows[1], d_tables[moves:], d_transition[at_moves:])

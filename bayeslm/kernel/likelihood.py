@@ -20,11 +20,11 @@ from bayeslm.kernel.simd import WIDTH, peek, poke
 
 # A chunk's integers begin with the (start, stop) of these pieces of its integers, of its floats
 # and of the scratch array.
-SIZES, TABLES, TERMS, NODES, ENDS, UNIT_STARTS, UNIT_CLASSES = range(0, 14, 2)
-UNIT_WEIGHTS, MEMBER_WEIGHTS, LOG_NODE_WEIGHTS = range(14, 20, 2)
-CELLS, LOG_EMISSION, D_CELLS, D_LOG_EMISSION = range(20, 28, 2)
-SEQUENCE_LOGLIK, SEQUENCE_WEIGHTS, UNIT_LOGLIK, CLASS_WORK, ROW_WORK, WORK = range(28, 40, 2)
-DIRECTORY = 40
+SIZES, TABLES, TERMS, NODES, ENDS, TAILS, FLIPS, UNIT_STARTS, UNIT_CLASSES = range(0, 18, 2)
+UNIT_WEIGHTS, MEMBER_WEIGHTS, LOG_NODE_WEIGHTS = range(18, 24, 2)
+CELLS, LOG_EMISSION, D_CELLS, D_LOG_EMISSION = range(24, 32, 2)
+SEQUENCE_LOGLIK, SEQUENCE_WEIGHTS, UNIT_LOGLIK, CLASS_WORK, ROW_WORK, WORK = range(32, 44, 2)
+DIRECTORY = 44
 
 
 @inner
@@ -109,6 +109,7 @@ def _chunk(
     sizes = ints[SIZES]
     k, stride = np.int64(ints[sizes]), np.int64(ints[sizes + 1])
     nodes, ends = ints[ints[NODES] : ints[NODES + 1]], ints[ints[ENDS] : ints[ENDS + 1]]
+    tails, flips = ints[ints[TAILS] : ints[TAILS + 1]], ints[ints[FLIPS] : ints[FLIPS + 1]]
     terms = ints[ints[TERMS] : ints[TERMS + 1]]
     cells, d_cells = scratch[ints[CELLS] :], scratch[ints[D_CELLS] :]
     log_emission = scratch[ints[LOG_EMISSION] : ints[LOG_EMISSION + 1]]
@@ -122,13 +123,15 @@ def _chunk(
     for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
         rows.sweep(ints[at:], ints, floats, coefficients, cells, row_work, push, d_coefficients)
     rows.combine(stride, terms, cells, log_emission, push)
-    scaled = recursion.forward(k, stride, nodes, ends, cells, log_emission, work, loglik)
+    rows.flip(k, stride, flips, cells, push)
+    scaled = recursion.forward(k, stride, nodes, ends, tails, cells, log_emission, work, loglik)
     value = _mix(ints, floats, scratch, ints[sizes + 2])
     if pull:
         recursion.backward(
-            k, stride, nodes, ends, cells, log_emission, work, loglik, scaled, weights,
+            k, stride, nodes, ends, tails, cells, log_emission, work, loglik, scaled, weights,
             d_cells, d_log_emission,
         )  # fmt: skip
+        rows.flip(k, stride, flips, d_cells, pull)
         rows.combine(stride, terms, d_cells, d_log_emission, pull)
         for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
             rows.sweep(

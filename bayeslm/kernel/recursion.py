@@ -6,6 +6,10 @@ in ``tables``) and an ``emit`` (its row of ``log_emission``). Parents come befor
 Neighbours with the same parent and step are siblings, and share one product with the matrix.
 Every vector over the ``k`` states is padded with zeros to ``stride`` numbers.
 
+A sequence ends at a node, and its likelihood is the sum of that node's vector. Or it has a *tail*:
+a second node, which holds the chance of its later responses in each state (see `tree.fold`). Its
+likelihood is then the product of the two vectors.
+
 The forward pass is q(t) = diag(phi) Pi' q(t-1). The backward pass is its reverse-mode derivative,
 which is the paper's backward recursion summed over all the sequences that pass through a node.
 """
@@ -22,7 +26,7 @@ from bayeslm.kernel import simd
 from bayeslm.kernel.compiler import inner, unrolled
 from bayeslm.kernel.simd import WIDTH, accumulate, fma, load, peek, poke, splat, store, total
 
-_RESCALE_BELOW = 1e-100
+_RESCALE_BELOW, _TOO_SMALL = 1e-100, 1e-250
 #: With transition probabilities above this, no state can be lost to underflow and matter later.
 _SAFE_PROBABILITY = 1e-60
 
@@ -75,7 +79,7 @@ def _forward_scaled(k: int, arrays: tuple[Any, ...]) -> int:
         log_scale = peek(shift, emit) + (peek(scales, 2 * parent) if parent >= 0 else 0.0)
         factor, size = 1.0, total(mass)
         if size < _RESCALE_BELOW:
-            if size < 1e-250:
+            if size < _TOO_SMALL:
                 return -1
             rescaled += 1
             factor = 1.0 / size
@@ -193,6 +197,44 @@ def _backward_logs(
                     poke(counts, source, peek(counts, source) + slope * peek(tables, cell))
 
 
+@unrolled
+def _mass(stride: int, ends: Ints, tails: Ints, alpha: Floats, s: int) -> float:
+    """A sequence's likelihood, apart from the scales."""
+    lanes = splat(0.0)
+    for i in range(0, stride, WIDTH):
+        later = load(alpha, tails[np.uint64(s)] * stride + i) if len(tails) else splat(1.0)
+        lanes = fma(load(alpha, ends[np.uint64(s)] * stride + i), later, lanes)
+    mass: float = total(lanes)
+    return mass
+
+
+@inner
+def _ends_scaled(
+    stride: int, ends: Ints, tails: Ints, alpha: Floats, scales: Floats, loglik: Floats
+) -> bool:
+    """Fill ``loglik``, unless a sequence's two vectors hardly overlap."""
+    for s in range(len(ends)):
+        mass = _mass(stride, ends, tails, alpha, s)
+        if mass < _TOO_SMALL:
+            return False
+        poke(loglik, s, mass)
+    whole = len(ends) // WIDTH * WIDTH
+    for s in range(0, whole, WIDTH):
+        store(loglik, s, simd.log(load(loglik, s)))
+    for s in range(len(ends)):
+        value = peek(loglik, s) if s < whole else math.log(peek(loglik, s))
+        value += peek(scales, 2 * tails[np.uint64(s)]) if len(tails) else 0.0
+        poke(loglik, s, value + peek(scales, 2 * ends[np.uint64(s)]))
+    return True
+
+
+@inner
+def _log_joint(stride: int, ends: Ints, tails: Ints, alpha: Floats, s: int, u: int) -> float:
+    later = peek(alpha, tails[s] * stride + u) if len(tails) else 0.0
+    joint: float = peek(alpha, ends[s] * stride + u) + later
+    return joint
+
+
 def work_size(stride: int, n_nodes: int, n_emissions: int) -> int:
     """The length of the work array that `forward` and `backward` share."""
     return (2 * stride + 2) * n_nodes + (stride + 1) * n_emissions
@@ -204,6 +246,7 @@ def forward(
     stride: int,
     nodes: Ints,
     ends: Ints,
+    tails: Ints,
     tables: Floats,
     log_emission: Floats,
     work: Floats,
@@ -228,28 +271,17 @@ def forward(
     else:
         rescaled = _forward_scaled(k, arrays)
     scaled = rescaled == 0 or (rescaled > 0 and not _any_tiny(k, stride, nodes, tables))
-    if not scaled:
-        _forward_logs(k, stride, nodes, tables, log_emission, work)
-        for s in range(len(ends)):
-            at, top, mass = ends[s] * stride, -1e300, 0.0
-            for u in range(k):
-                top = max(top, peek(work, at + u))
-            for u in range(k):
-                mass += math.exp(peek(work, at + u) - top)
-            poke(loglik, s, top + math.log(mass))
-        return False
+    if scaled and _ends_scaled(stride, ends, tails, work, scales, loglik):
+        return True
+    _forward_logs(k, stride, nodes, tables, log_emission, work)
     for s in range(len(ends)):
-        lanes = splat(0.0)
-        for i in range(ends[s] * stride, (ends[s] + 1) * stride, WIDTH):
-            lanes = lanes + load(work, i)
-        poke(loglik, s, total(lanes))
-    whole = len(ends) // WIDTH * WIDTH
-    for s in range(0, whole, WIDTH):
-        store(loglik, s, simd.log(load(loglik, s)))
-    for s in range(len(ends)):
-        value = peek(loglik, s) if s < whole else math.log(peek(loglik, s))
-        poke(loglik, s, value + peek(scales, 2 * ends[s]))
-    return True
+        top, mass = -1e300, 0.0
+        for u in range(k):
+            top = max(top, _log_joint(stride, ends, tails, work, s, u))
+        for u in range(k):
+            mass += math.exp(_log_joint(stride, ends, tails, work, s, u) - top)
+        poke(loglik, s, top + math.log(mass))
+    return False
 
 
 @inner
@@ -258,6 +290,7 @@ def backward(
     stride: int,
     nodes: Ints,
     ends: Ints,
+    tails: Ints,
     tables: Floats,
     log_emission: Floats,
     work: Floats,
@@ -279,17 +312,23 @@ def backward(
     for i in range(0, stride * n_nodes, WIDTH):
         store(beta, i, splat(0.0))
     for s in range(len(ends)):
-        at, weight = ends[s] * stride, peek(weights, s)
+        at, weight = ends[np.uint64(s)] * stride, peek(weights, s)
+        tail = tails[np.uint64(s)] * stride if len(tails) else -1
         if scaled:
-            mass = splat(0.0)
-            for i in range(at, at + stride, WIDTH):
-                mass = mass + load(work, i)
-            share = splat(weight / total(mass))
-            for i in range(at, at + stride, WIDTH):
-                accumulate(beta, i, share)
+            share = splat(weight / _mass(stride, ends, tails, work, s))
+            for i in range(0, stride, WIDTH):
+                if tail < 0:
+                    accumulate(beta, at + i, share)
+                else:
+                    accumulate(beta, at + i, share * load(work, tail + i))
+                    accumulate(beta, tail + i, share * load(work, at + i))
         elif peek(loglik, s) > -math.inf:
-            for i in range(at, at + k):
-                poke(beta, i, peek(beta, i) + weight * math.exp(peek(work, i) - peek(loglik, s)))
+            for u in range(k):
+                joint = _log_joint(stride, ends, tails, work, s, u)
+                count = weight * math.exp(joint - peek(loglik, s))
+                poke(beta, at + u, peek(beta, at + u) + count)
+                if tail >= 0:
+                    poke(beta, tail + u, peek(beta, tail + u) + count)
     arrays = (nodes, tables, emission, work, scales, beta, d_tables, d_log_emission)
     if not scaled:
         _backward_logs(k, stride, nodes, tables, log_emission, work, beta, d_tables, d_log_emission)

@@ -133,3 +133,22 @@ def combine(stride: int, terms: Ints, cells: Floats, log_emission: Floats, pull:
                 else:
                     value = value + load(cells, terms[j] + i)
             store(log_emission, row * stride + i, value)
+
+
+@inner
+def flip(k: int, stride: int, flips: Ints, cells: Floats, pull: bool) -> None:
+    """From ``flips[0]`` on, write a row of ones and the transposes of the matrices at the others.
+
+    With ``pull``, add the transposes' derivatives to those of the matrices.
+    """
+    for u in range(k if len(flips) and not pull else 0):
+        poke(cells, flips[0] + u, 1.0)
+    for j in range(1, len(flips)):
+        for u in range(k):
+            for v in range(k):
+                cell = flips[j] + u * stride + v
+                mirror = flips[0] + (1 + (j - 1) * k + v) * stride + u
+                if pull:
+                    poke(cells, cell, peek(cells, cell) + peek(cells, mirror))
+                else:
+                    poke(cells, mirror, peek(cells, cell))

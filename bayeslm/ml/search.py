@@ -24,13 +24,13 @@ TOLERANCE = 1e-8
 #: Two starts whose objectives are this close reached the same mode.
 SAME_MODE = 0.01
 #: Below this cost an evaluation is mostly Python, and threads would only queue for the GIL.
-THREADED_COST = 150_000
+THREADED_COST = 200_000
 #: On a panel of more blocks than this, all starts make a short run and only the best go on.
 _LARGE = 8
 _SHORT_RUN, _CONTINUED = 12, 3
 #: By default, starts are added until so many agree, or until either limit is reached.
 _AGREEING, _MOST_STARTS = 5, 400
-#: In units of `Bound.cost`: a few seconds' work, and what Python adds to each iteration.
+#: In units of `Chunk.cost`: a few seconds' work, and what Python adds to each iteration.
 _MOST_WORK, _OVERHEAD = 8e9, 400_000
 
 

@@ -10,7 +10,7 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import DataError
 from bayeslm.kernel.chunk import Chunk, Packer, Units
 from bayeslm.kernel.simd import padded
-from bayeslm.kernel.tree import distinct, grow, ranges
+from bayeslm.kernel.tree import distinct, fold, grow, ranges
 from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
@@ -35,12 +35,13 @@ class Block:
     usage: dict[int, Floats]
 
 
-def split(structure: Structure, reading: Reading) -> list[Block]:
+def split(structure: Structure, reading: Reading, folded: bool) -> list[Block]:
+    """With ``folded``, sequences may be cut in two, which only a decoder cannot follow."""
     covariates = {
         key: reading.covariates(key, terms) for key, terms in structure.schema.terms.items()
     }
     return share_out(
-        lambda subjects: _Builder(structure, reading, covariates, subjects).block(),
+        lambda subjects: _Builder(structure, reading, covariates, subjects).block(folded),
         _groups(structure, reading, covariates),
     )
 
@@ -150,7 +151,7 @@ class _Builder:
         offset[used] = start + row * (len(variants) * function.row_size)
         return offset, function.row_size * (len(variants) > 1)
 
-    def block(self) -> Block:
+    def block(self, folded: bool) -> Block:
         structure, n = self.structure, len(self.cells)
         # A step is at `step + class * stride`, and a response at `offset + node * stride`.
         step, stride = np.zeros(n, dtype=np.int64), np.zeros(n, dtype=np.int64)
@@ -175,25 +176,28 @@ class _Builder:
             axis=-1,
         ).reshape(-1, len(responses))
 
-        nodes, ends = grow(self.lengths, step, emit)
-        units, member, unit, chosen = self._units(ends, class_cells)
-        ends = ends[chosen]
+        tree = grow(self.lengths, step, emit)
+        units, member, unit, chosen = self._units(tree.ends, class_cells)
+        tree = tree._replace(ends=tree.ends[chosen])
+        lengths = np.repeat(self.lengths[chosen], n_classes * n_nodes)
         if n_classes * n_nodes > 1:
             _, path, node = np.indices((len(chosen), n_classes, n_nodes)).reshape(3, -1)
-            lengths = np.repeat(self.lengths[chosen], n_classes * n_nodes)
             at = ranges(np.repeat(self.first[chosen], n_classes * n_nodes), lengths)
             when = np.minimum(
                 self.occasion[at] - structure.schema.first, structure.paths.shape[1] - 1
             )
             klass = structure.paths[np.repeat(path, lengths), when]
-            nodes, ends = grow(
+            tree = grow(
                 lengths,
                 step[at] + klass * stride[at],
                 emit[at] * n_nodes + np.repeat(node, lengths),
             )
-        return Block(
-            self.packer.finish(terms, nodes, ends, units), self.subjects, member, unit, self.usage
-        )
+        packer = self.packer
+        if folded:
+            tree = fold(tree, lengths, len(terms), packer.n_cells, (packer.states, packer.stride))
+        if len(tree.tails):
+            terms = np.vstack([terms, np.zeros_like(terms[0])])
+        return Block(packer.finish(terms, tree, units), self.subjects, member, unit, self.usage)
 
     def _units(self, ends: Ints, class_cells: Ints) -> tuple[Units, Ints, Ints, Ints]:
         """The units; each subject's member and unit; and one subject for each member."""

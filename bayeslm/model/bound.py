@@ -41,15 +41,14 @@ Objective = Callable[[Floats], Point]
 class Bound:
     """A `Structure` with the subjects of one panel. It holds no frame, and so is light to send."""
 
-    def __init__(self, structure: Structure, found: Reading) -> None:
+    def __init__(self, structure: Structure, found: Reading, folded: bool = True) -> None:
         structure.prepare()
         self.structure = structure
-        self.blocks: list[Block] = blocks.split(structure, found)
+        self.blocks: list[Block] = blocks.split(structure, found, folded)
         self.n_subjects = found.n_subjects
         self.clustered = blocks.clustered(structure, found)
         self.n_watched = sum(len(at) for p in structure.closed for at in p.vectors())
-        #: A measure of the work in one evaluation; about 2,000 units take a microsecond.
-        self.cost = sum(block.chunk.size for block in self.blocks)
+        self.cost = sum(block.chunk.cost for block in self.blocks)
 
     def _sum(
         self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True

@@ -51,7 +51,7 @@ class Decoder:
         if not len(reading.subjects):
             raise DataError("no subject has an occasion to decode; check the times and covariates")
         self.structure, self.reading = structure, reading
-        self.bound = Bound(structure, reading)
+        self.bound = Bound(structure, reading, folded=False)
         self.k = len(structure.space.state)
         self.shape = (len(structure.paths), len(structure.node_weights))
         self.cells = np.flatnonzero(reading.in_chain())

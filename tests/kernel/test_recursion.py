@@ -89,7 +89,7 @@ def test_an_impossible_subject_does_not_spoil_the_others():
 
 def test_sequences_share_the_nodes_of_a_common_beginning():
     emit = np.array([0, 1, 2, 0, 1, 0, 1, 3, 0, 1, 2])
-    nodes, ends = grow(np.array([3, 2, 3, 3]), np.zeros(11, dtype=int), emit)
+    nodes, ends, *_ = grow(np.array([3, 2, 3, 3]), np.zeros(11, dtype=int), emit)
     assert len(nodes) == 4
     assert ends[0] == ends[3] != ends[2]
     assert nodes[ends[0], 0] == nodes[ends[2], 0] == ends[1]

@@ -10,8 +10,9 @@ from bayeslm.kernel import likelihood, tape
 from bayeslm.ml import search
 from bayeslm.ml.em import Maximiser, run_em
 from bayeslm.model import blocks
-from bayeslm.model.bound import bind
+from bayeslm.model.bound import Bound, bind
 from bayeslm.model.information import complete_information
+from bayeslm.model.reading import learn
 from bayeslm.model.report import as_dataset, report
 from tests import table
 from tests.oracle import Oracle
@@ -162,3 +163,17 @@ def test_starts_are_added_while_few_agree_and_a_rare_mode_is_warned_about(monkey
     post = quietly(blm.sample, model, panel, 10, 1, 0, tune=10, starts=12)
     for result in (mode, post):
         assert any("only 1 of 12 starts" in message for message in result.warnings)
+
+
+@pytest.mark.parametrize("pattern", ["free", "identity"])
+def test_halves_of_long_sequences_that_disagree_are_joined_exactly(pattern, monkeypatch):
+    monkeypatch.setattr("bayeslm.kernel.tree._promising", lambda *_: True)
+    monkeypatch.setattr("bayeslm.kernel.tree._WORTHWHILE", np.inf)
+    y = np.repeat([0, 1], [1000, 1001])
+    panel = blm.Panel(pd.DataFrame({"id": 1, "time": range(len(y)), "y": y}), "id", "time")
+    model = blm.LatentMarkov(2, blm.Categorical("y"), transition=blm.Transition(pattern))
+    structure = (bound := bind(model, panel)).structure
+    theta = structure.theta({p.name: p.start for p in structure.parameters})
+    whole = Bound(structure, learn(model, panel)[1], folded=False).likelihood(theta)
+    for found, expected in zip(bound.likelihood(theta), whole, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-8)
