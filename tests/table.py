@@ -106,6 +106,13 @@ MODELS = {
     "marginal_paper": Model(2, Marginal(["a", "y"], ["local", "global"], formula="z")),
     "marginal_three": Model(2, Marginal(["a", "b", "y"], ["local", "global", "continuation"])),
     "mixed": Model(2, YV, clusters=Clusters(2, "z")),
+    "multilevel_five_states": Model(
+        5,
+        Categorical(["y", "v", "a", "b", "c", "d"]),
+        Initial("uniform"),
+        Transition("equal"),
+        Clusters(2),
+    ),
     "multilevel": Model(2, YV, Initial(formula="z"), clusters=Clusters(2)),
     "multilevel_rasch": Model(
         3,
@@ -146,6 +153,7 @@ MODELS = {
 #: True values for the models that a truth near the usual start would barely identify.
 CHOSEN = {
     "multinomial_design": {"transition_beta": [[-1.2, -3.2], [-1.6, -2.8]]},
+    "multilevel_five_states": {"transition_change": [[0.9, 0.1], [0.5, 0.5]]},
     "mixed": {"transition": [[[0.97, 0.03], [0.05, 0.95]], [[0.2, 0.8], [0.6, 0.4]]]},
 }
 

@@ -1,8 +1,10 @@
 """Options combine freely: any mix of them is either refused with a reason, or right."""
 
 import os
+from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayeslm as blm
@@ -24,7 +26,7 @@ def random_model(rng):
     def formula():
         return pick(None, None, "x", "z + x", "lag(d)")
 
-    k = pick(1, 2, 2, 3, 3)
+    k = pick(1, 2, 2, 3, 3, 5)
     common = {"by_time": rarely(), "formula": formula(), "random_intercept": rarely()}
     first = pick(
         {"family": "categorical", "items": ["y", "a"], "monotone": rarely(), **common},
@@ -71,6 +73,7 @@ def random_model(rng):
         "clusters": pick(
             None,
             {"classes": 2, "formula": pick(None, "w"), "stayers": rarely(), "dynamic": rarely()},
+            {"classes": pick(2, 3, 5)},
         ),
         "quadrature": 3,
     }
@@ -100,4 +103,12 @@ def test_a_random_mix_of_options_equals_the_sum_over_all_paths(seed):
     fit = table.quietly(blm.fit_ml, model, panel, start=params, max_iterations=3)
     assert fit.loglik >= expected - 1e-6
     assert len(table.quietly(fit.summary)) > 0
+    paths = Oracle(model, fit.params, table.TIMES).solve(frame, panel.cluster)[1]
+    for id, rows in table.quietly(fit.decode).groupby("id"):
+        last = paths[id].reshape(-1, model.states).sum(axis=0)
+        np.testing.assert_allclose(rows.filter(regex="^p_").iloc[-1], last, atol=1e-6)
+        assert paths[id][tuple(rows["state"] - 1)] == pytest.approx(paths[id].max(), rel=1e-5)
+    future = pd.DataFrame(product(range(1, 5), [4, 5]), columns=["id", "time"]).assign(x=1, d=0)
+    ahead = fit.forecast(1, future=future)
+    np.testing.assert_allclose(ahead.filter(regex="^p_").sum(axis=1), 1)
     assert len(blm.simulate(model, params, panel, seed=seed).ids) == 4

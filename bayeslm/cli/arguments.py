@@ -84,7 +84,7 @@ def _add_source(parser: _Parser, name: str, what: str, data: str) -> None:
 def _add_search(parser: _Parser) -> None:
     parser.add_argument("--seed", metavar="N", type=_whole(0), default=1, help="default: 1")
     parser.add_argument(
-        "--starts", metavar="N", type=_whole(1), help="starts of EM (default: ten a state)"
+        "--starts", metavar="N", type=_whole(1), help="starts of EM (default: ten a state, or more)"
     )
 
 

@@ -292,7 +292,8 @@ def convert(cells: pd.DataFrame, options: Options, sep: str | None, raw: bool) -
         if rest:
             values = pd.concat([result[j].astype(object) for j in (first, *rest)])
         codes = missing[first] if all(missing[j] == missing[first] for j in rest) else []
-        columns.append(_Column(values.rename(names[first]), codes, first in labels))
+        name = f"{names[first]} to {names[rest[-1]]}" if rest else names[first]
+        columns.append(_Column(values.rename(name), codes, first in labels))
 
     # A column that can be read only one way shows the decimal mark of the whole file.
     shown = {

@@ -117,7 +117,8 @@ class Packer:
         table[rows.CONSTANTS_AT] = self._put(function.tape.constants, floats=True)
         table[rows.CELLS_AT] = self.n_cells
         self.tables.append(table)
-        self.n_cells += n_rows * function.row_size
+        # Every table starts at a whole stride, so that the cells can be read as rows of states.
+        self.n_cells += -(-n_rows * function.row_size // self.stride) * self.stride
         self.row_work = max(self.row_work, 2 * int(code[tape.N_SLOTS]) * lanes)
         return int(table[rows.CELLS_AT])
 
