@@ -17,11 +17,12 @@ from benchmarks.translation import Translation
 #: One chain a core makes the peers' chains, and so their warm-up, as long as the time allows.
 CHAINS = CORES
 TUNE, DRAWS = 400, 1000
-#: Draws a chain that take each peer a minute or two.
-_PEER_DRAWS = {"srhs_k5": 125, "psid_latent_covariates": 1000}
+_CASES = ("srhs_k5", "psid_latent_covariates")
 #: Seconds for a peer's whole process, compilation included.
-_LIMIT = 300
+_LIMIT = 600
 _SCAN = "PyMC scan under nutpie"
+#: Chains of full length would take this peer a quarter of an hour.
+_SHORTENED = {("srhs_k5", _SCAN): 250}
 _PEERS = {
     _SCAN: ("peers.pymc_scan:sample", ()),
     "NumPyro scan": ("peers.jax_scan:sample", ("jax", "numpyro")),
@@ -62,7 +63,7 @@ def sample_ours(name: str, settings: Settings) -> tuple[Speed, Array]:
         lambda: blm.sample(case.model, panel, draws, CHAINS, seed=1, tune=tune, starts=starts)
     )
     found = posterior.diagnostics
-    return Speed(found["ess_bulk"], seconds, found["r_hat"], tune, draws), posterior._thetas(500)
+    return Speed(found["ess_bulk"], seconds, found["r_hat"], tune, draws), posterior._thetas(3)
 
 
 def _speed(case: Translation, chains: Chains, draws: int) -> Speed:
@@ -86,12 +87,12 @@ def _compare(name: str, settings: Settings) -> None:
     # A draw, rather than the mode itself: nutpie takes its first mass matrix from the gradient.
     points = [case.to_peer(theta) for theta in thetas]
     density = [case.bound.posterior(theta, jacobian=False).value for theta in thetas[:3]]
-    draws = settings.peer_draws or settings.size(_PEER_DRAWS[name], 10)
     limit = None if settings.peer_draws else _LIMIT
     rates, steps = {}, {}
     for peer, (target, packages) in _PEERS.items():
         with report.attempt(f"{name}, {peer}") as label:
             require(*packages)
+            draws = settings.peer_draws or settings.size(_SHORTENED.get((name, peer), DRAWS), 10)
             chains = apart(
                 target, case.problem, points, CHAINS, _warm_up(draws), draws, limit=limit
             )
@@ -130,11 +131,11 @@ def run(settings: Settings) -> None:
         f"Smallest bulk ESS a second over the quantities that bayeslm reports, with {CHAINS} "
         "chains and warm-up included. The ratio is bayeslm's over the peer's. bayeslm's time is "
         "the whole `sample` call, EM starts included. The peers' leaves out compilation; they "
-        "start inside the same mode and adapt a diagonal mass matrix, except that NumPyro is "
-        "given the posterior variances. Where their chains are short their ESS is rough, and "
+        "start inside the same mode and keep their samplers' defaults. "
+        "Where their chains are short their ESS is rough, and "
         "`--peer-draws` lengthens them. pymc-extras has the scan model's density and sampler, so "
         "its figure is the scan model's, scaled by the gradients that each evaluates a second.",
     )
-    for name in _PEER_DRAWS:
+    for name in _CASES:
         with report.attempt(name):
             _compare(name, settings)

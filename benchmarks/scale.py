@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -34,9 +35,7 @@ def load_kernel() -> None:
     blm.fit_ml(shape.model(False), panel, starts=1, max_iterations=2)
 
 
-def whole_fit(
-    shape: Shape, path: Path, covariates: bool, starts: int | None
-) -> tuple[float, Array]:
+def whole_fit(shape: Shape, path: Path, covariates: bool, starts: int) -> tuple[float, Array]:
     """The seconds of a fit, and all of its numbers."""
     load_kernel()
     panel = blm.Panel(synthetic.load(path, covariates), "id", "time")
@@ -77,9 +76,9 @@ def iterations(shapes: list[Shape], settings: Settings) -> list[float]:
 
 
 def _second_core(
-    shape: Shape, path: Path, covariates: bool, count: int | None, settings: Settings
+    shape: Shape, path: Path, covariates: bool, count: int, settings: Settings
 ) -> None:
-    work = f"{shape.subjects:,} subjects, {_KINDS[covariates]}, {count or 'default'} start"
+    work = f"{shape.subjects:,} subjects, {_KINDS[covariates]}, {count} start"
     with report.attempt(f"One fit, {work}{'s' * (count != 1)}") as label:
         if len(usable_cores()) < 2:
             raise Unavailable("there is only one core")
@@ -94,6 +93,19 @@ def _second_core(
         same = np.array_equal(first, second)
         shown = "identical" if same else f"differ by {np.abs(first - second).max():.1e}"
         report.fact("Its results on one core and on two", shown, "identical", same)
+
+
+def plain_threads() -> float:
+    """How much faster two threads do arithmetic that shares nothing: the machine's own limit."""
+    arrays = [np.ones(20_000), np.ones(20_000)]
+
+    def work(x: Array) -> None:
+        for _ in range(5000):
+            np.cos(x, out=x)
+
+    with ThreadPoolExecutor(2) as pool:
+        one, two = (timed(lambda run=run: list(run(work, arrays)))[0] for run in (map, pool.map))
+    return one / two
 
 
 def _tenfold(files: dict[Shape, Path], covariates: bool, settings: Settings) -> None:
@@ -143,7 +155,9 @@ def run(settings: Settings) -> None:
         files = {shape: Path(folder) / f"{shape.subjects}.npz" for shape in (small, large)}
         for shape, path in files.items():
             apart("synthetic:save", shape, path)
-        for covariates, count in ((False, None), (False, 1), (True, 1)):
+        control = f"{apart('scale:plain_threads'):.2f} times one core"
+        report.fact("The machine's own gain from a second core", "", peer=control)
+        for covariates, count in ((False, 10), (False, 1), (True, 1)):
             _second_core(small, files[small], covariates, count, settings)
         for covariates in _KINDS:
             _tenfold(files, covariates, settings)

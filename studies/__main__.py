@@ -74,7 +74,7 @@ def calibration(run: Run) -> None:
 
 def lr_test(run: Run) -> None:
     header("Null distribution", "Panels", "Rejected at 5%", "Monte Carlo error of 5%")
-    rejected = run(replicates.rejections, "", 1000)
+    rejected = run(replicates.rejections, "", 3000)
     for name, share in rejected.mean().items():
         row(name, len(rejected), f"{share:.3f}", f"{math.sqrt(0.05 * 0.95 / len(rejected)):.3f}")
 

@@ -60,7 +60,7 @@ def rejections(name: str, seed: int) -> pd.Series:
     panel = blm.simulate(NULL.model, NULL.truth, NULL.template(TEST_SUBJECTS), seed=seed)
     free = dataclasses.replace(NULL.model, transition=blm.Transition())
     test = blm.lr_test(
-        *(blm.fit_ml(x, panel, starts=3, seed=seed, progress=False) for x in (NULL.model, free))
+        *(blm.fit_ml(x, panel, starts=1, seed=seed, progress=False) for x in (NULL.model, free))
     )
     return (
         pd.Series(

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from benchmarks.harness import timed
 from benchmarks.peers.problem import Chains, Problem, Values, chain_probabilities, emission
@@ -58,24 +57,14 @@ def _model(problem: Problem) -> None:
 
 
 def sample(problem: Problem, points: list[Values], chains: int, tune: int, draws: int) -> Chains:
-    """NUTS from the first of ``points``, which are draws from the posterior.
-
-    NumPyro starts from a unit mass matrix and needs hundreds of draws to leave it. So that a short
-    warm-up does not count against it, it is given the variances that a long one would find.
-    """
+    """NUTS with NumPyro's defaults, from the first of ``points``."""
     import numpyro
     from numpyro.infer import NUTS, init_to_value, util
 
     numpyro.set_host_device_count(chains)
     model = partial(_model, problem)
     density = jax.jit(lambda values: util.log_density(model, (), {}, values)[0])
-    free = jax.jit(lambda values: ravel_pytree(util.unconstrain_fn(model, (), {}, values))[0])
-    kernel = NUTS(
-        model,
-        init_strategy=init_to_value(values=points[0]),
-        inverse_mass_matrix=jnp.asarray(np.var([free(point) for point in points], axis=0)),
-        adapt_mass_matrix=False,
-    )
+    kernel = NUTS(model, init_strategy=init_to_value(values=points[0]))
 
     # This is MCMC(chain_method="parallel") spelled out, so that compiling can be timed apart.
     def chain(key: Any) -> tuple[Any, Any]:

@@ -106,4 +106,8 @@ def sample(problem: Problem, points: list[Values], chains: int, tune: int, draws
 def probe_marginalised(problem: Problem, points: list[Values], chains: int, draws: int) -> Chains:
     """A few short trajectories: enough to time a gradient inside the sampler, and no more."""
     model = marginalised_model(problem)
+    try:
+        model.logp()
+    except AttributeError as error:
+        raise Unavailable(f"this pymc-extras fails under this PyTensor: {error}") from None
     return _nuts(model, points, chains=chains, tune=draws, draws=draws, maxdepth=3)

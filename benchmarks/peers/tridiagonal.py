@@ -38,7 +38,6 @@ def build(path: str, priors: dict[str, Any]) -> pm.Model:
             **priors["threshold_use_centred"],
             shape=2,
             transform=pm.distributions.transforms.ordered,
-            initval=np.array([-1.0, 1.0]),
         )
         ability = pt.concatenate([[0.0], gaps.cumsum()])
         above = pt.sigmoid((ability - ability.mean())[None, :] - cuts[:, None])
@@ -59,7 +58,8 @@ def log_density(path: str, priors: dict[str, Any], points: list[Values]) -> list
 
 
 def main(path: str, priors: str, tune: str, draws: str) -> None:
-    compiled = nutpie.compile_pymc_model(build(path, json.loads(priors)))
+    start = {"threshold_use_centred": np.array([-1.0, 1.0])}
+    compiled = nutpie.compile_pymc_model(build(path, json.loads(priors)), initial_points=start)
     trace = nutpie.sample(
         compiled,
         tune=int(tune),
