@@ -47,7 +47,7 @@ def _define(target: Any, result: Any, kinds: tuple[Any, ...], emit: Callable[...
     def accept(*given: Any) -> Any:
         return result if all(map(isinstance, given, kinds)) else None
 
-    typers = {
+    typers: dict[int, Callable[..., Any]] = {
         1: lambda a: accept(a),
         2: lambda a, b: accept(a, b),
         3: lambda a, b, c: accept(a, b, c),
