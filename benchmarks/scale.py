@@ -35,7 +35,9 @@ def load_kernel() -> None:
     blm.fit_ml(shape.model(False), panel, starts=1, max_iterations=2)
 
 
-def whole_fit(shape: Shape, path: Path, covariates: bool, starts: int) -> tuple[float, Array]:
+def whole_fit(
+    shape: Shape, path: Path, covariates: bool, starts: int | None
+) -> tuple[float, Array]:
     """The seconds of a fit, and all of its numbers."""
     load_kernel()
     panel = blm.Panel(synthetic.load(path, covariates), "id", "time")
@@ -76,9 +78,9 @@ def iterations(shapes: list[Shape], settings: Settings) -> list[float]:
 
 
 def _second_core(
-    shape: Shape, path: Path, covariates: bool, count: int, settings: Settings
+    shape: Shape, path: Path, covariates: bool, count: int | None, settings: Settings
 ) -> None:
-    work = f"{shape.subjects:,} subjects, {_KINDS[covariates]}, {count} start"
+    work = f"{shape.subjects:,} subjects, {_KINDS[covariates]}, {count or 'default'} start"
     with report.attempt(f"One fit, {work}{'s' * (count != 1)}") as label:
         if len(usable_cores()) < 2:
             raise Unavailable("there is only one core")
@@ -157,7 +159,7 @@ def run(settings: Settings) -> None:
             apart("synthetic:save", shape, path)
         control = f"{apart('scale:plain_threads'):.2f} times one core"
         report.fact("The machine's own gain from a second core", "", peer=control)
-        for covariates, count in ((False, 10), (False, 1), (True, 1)):
+        for covariates, count in ((False, None), (False, 1), (True, 1)):
             _second_core(small, files[small], covariates, count, settings)
         for covariates in _KINDS:
             _tenfold(files, covariates, settings)

@@ -59,6 +59,9 @@ def _groups(structure: Structure, reading: Reading, covariates: dict[str, Floats
     budget = _BLOCK_NODES * min(1, 48 / (k * padded(k))) / copies
     if lengths.sum() <= budget:
         return [subjects]
+    if "transition" in covariates and lengths.sum() > 8 * budget:
+        # Each node may have a matrix of its own, and two cores share the cache.
+        budget /= 2
     if clustered(structure, reading):
         assert reading.panel.grid.cluster is not None
         key = reading.panel.grid.cluster[subjects]
