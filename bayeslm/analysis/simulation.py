@@ -24,7 +24,7 @@ from bayeslm.results.forecasting import later_times
 from bayeslm.results.generation import (
     Generator,
     copies,
-    covariates_of,
+    fed_back,
     items_of,
     labelled_responses,
     merged,
@@ -161,9 +161,9 @@ def _template(
         parts = [model.transition, *model.measurement]
         timeless = not any(getattr(x, "by_time", False) or getattr(x, "breaks", ()) for x in parts)
         return on_fitted_times(panel, known.times, timeless) if known else check_panel(panel)
-    if set(covariates_of(model)) - {"time"}:
+    if set(model._covariates()) - {"time"}:
         raise ModelError(
-            f"the model needs {', '.join(covariates_of(model))}; give a panel that has them"
+            f"the model needs {', '.join(model._covariates())}; give a panel that has them"
         )
     if n_subjects is None or (n_times is None and known is None):
         raise ModelError("give n_subjects and n_times, or a panel to draw for")
@@ -235,7 +235,7 @@ def _schema(
         item: np.random.default_rng(0).choice(
             np.asarray(levels.get(item, np.arange(5.0))), len(panel.frame)
         )
-        for item in set(items_of(model)) & set(covariates_of(model))
+        for item in fed_back(model)
     }
     stand_in = (
         Panel(panel.frame.assign(**stand_ins), panel.id, panel.time, align=panel.align)

@@ -147,6 +147,11 @@ class LatentMarkov(Spec):
         }
         return {key: text for key, text in formulas.items() if text}
 
+    def _covariates(self) -> list[str]:
+        """The columns that the formulas use."""
+        used = (check_formula(text).columns for text in self._formulas().values())
+        return list(dict.fromkeys(name for columns in used for name in columns))
+
     def _lag(self) -> int:
         """How many occasions only supply lags."""
         return max((check_formula(text).max_lag for text in self._formulas().values()), default=0)

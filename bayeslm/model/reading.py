@@ -178,8 +178,7 @@ def learn(model: LatentMarkov, panel: Panel) -> tuple[Schema, Reading]:
     terms = {
         key: Terms.learn(text, panel, reading.cells(key)) for key, text in model._formulas().items()
     }
-    used = dict.fromkeys(x for found in terms.values() for x in check_formula(found.text).columns)
-    changing = tuple(name for name in used if changes(panel, name))
+    changing = tuple(name for name in model._covariates() if changes(panel, name))
     return Schema(panel.times, model._lag(), levels, margins, asked, terms, changing), reading
 
 

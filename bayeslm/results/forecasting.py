@@ -18,7 +18,7 @@ from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
 from bayeslm.parts.schema import Schema
 from bayeslm.results.decoding import Decoder, probability_columns
-from bayeslm.results.generation import Generator, copies, covariates_of, fed_back, items_of, moved
+from bayeslm.results.generation import Generator, copies, fed_back, items_of, moved
 
 #: Simulated futures for each subject when responses feed back, unless that is too many rows.
 _FUTURES = 1000
@@ -52,7 +52,7 @@ def _read_future(future: Any, reading: Reading) -> pd.DataFrame:
     """The user's future covariates by id and time, under the names that the model has for them."""
     frame, keys = to_pandas(future), [reading.panel.id, reading.panel.time]
     columns = {}
-    for name in dict.fromkeys([*keys, *covariates_of(reading.model)]):
+    for name in dict.fromkeys([*keys, *reading.model._covariates()]):
         with suppress(DataError):
             columns[name] = frame[find_column(frame.columns, name)]
         if name in keys and name not in columns:
@@ -84,7 +84,7 @@ def _extend(reading: Reading, schema: Schema, steps: int, future: Any) -> Readin
     past = {
         name: panel.column(name, held)
         for name in dict.fromkeys(
-            [panel.id, panel.time, *filter(None, [panel.cluster]), *covariates_of(model)]
+            [panel.id, panel.time, *filter(None, [panel.cluster]), *model._covariates()]
         )
     }
     for name, column in past.items():
@@ -134,8 +134,9 @@ def _check_covariates(reading: Reading, cells: Ints, given: bool) -> None:
                     f"the forecast needs {name!r} for {panel.describe_cell(cells[gaps.argmax()])}; "
                     'give it in future=, or make the panel with fill="carry"'
                 )
-            absent = panel.column(name, cells).isna().to_numpy()
-            if given and panel.fill == "carry" and absent.any():
+            if not given or panel.fill != "carry":
+                continue
+            if (absent := panel.column(name, cells).isna().to_numpy()).any():
                 warn(
                     f"future has no {name!r} for {panel.describe_cell(cells[absent.argmax()])}, "
                     "so the last known value is carried; check its ids, times and column names"
@@ -154,7 +155,7 @@ def forecast(
     structure = covering(structure, len(reading.panel.times))
     cells = ranges(reading.stop[reading.subjects] - steps, np.full(len(reading.subjects), steps))
     _check_covariates(reading, cells, future is not None)
-    if fed_back(structure.model, structure.model._formulas().values()):
+    if fed_back(structure.model):
         decoder, states, responses = _simulated(structure, reading, thetas, steps, rng)
     else:
         decoder = Decoder(structure, reading)
@@ -229,7 +230,7 @@ def _simulated(
         reading.panel, model, subjects[each], start[each] - model._lag(), start[each] + steps
     )
     if panel.fill == "carry":
-        for item in fed_back(model, model._formulas().values()):
+        for item in fed_back(model):
             panel.frame[item] = reading.panel.column(item, source, carry=True)
     panel.ids = reading.panel.ids[subjects[each]]
     generator = Generator(structure, panel, panel.grid.offsets[1:] - steps, {}, hide=False)

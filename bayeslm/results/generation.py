@@ -29,15 +29,9 @@ def items_of(model: LatentMarkov) -> list[str]:
     ]
 
 
-def covariates_of(model: LatentMarkov) -> list[str]:
-    """The columns that the formulas use."""
-    return list(
-        dict.fromkeys(x for text in model._formulas().values() for x in check_formula(text).columns)
-    )
-
-
-def fed_back(model: LatentMarkov, formulas: Iterable[str | None]) -> list[str]:
-    """The responses that some ``formulas`` use as covariates."""
+def fed_back(model: LatentMarkov, formulas: Iterable[str | None] | None = None) -> list[str]:
+    """The responses that some ``formulas``, by default all the model's, use as covariates."""
+    formulas = model._formulas().values() if formulas is None else formulas
     used = {x for text in formulas if text for x in check_formula(text).columns}
     return [item for item in items_of(model) if item in used]
 
@@ -60,7 +54,7 @@ def copies(
     columns = {
         name: panel.column(name, cells, carry=panel.fill == "carry" and name not in items)
         for name in dict.fromkeys(
-            [panel.time, *filter(None, [panel.cluster]), *covariates_of(model), *also]
+            [panel.time, *filter(None, [panel.cluster]), *model._covariates(), *also]
         )
         if name in panel.frame or name not in items or model._lag()
     }
@@ -132,7 +126,7 @@ class Generator:
         self.hiding = structure.model.measurement if hide else ()
         self.structure, self.panel, self.start, self.asked = structure, panel, start, asked
         self.stop = panel.grid.offsets[1:]
-        self.fed_back = fed_back(structure.model, structure.model._formulas().values())
+        self.fed_back = fed_back(structure.model)
         self._known: dict[tuple[str, int], tuple[Ints, Floats]] = {}
 
     def _covariates(self, panel: Panel, key: str, cells: Ints, step: int) -> Floats:

@@ -48,8 +48,9 @@ def state_shares(structure: Structure, reading: Reading, theta: Floats) -> Quant
     grid, k, bound = reading.panel.grid, model.states, decoder.bound
     subject, occasion = grid.subject_of(decoder.cells), grid.occasion[decoder.cells]
     held = np.flatnonzero(np.bincount(occasion, grid.weights[subject]))
-    subjects, units = bound.subject_units()
-    unit, reference = units[np.searchsorted(subjects, subject)], bound.unit_loglik(theta)
+    if simulated:
+        subjects, units = bound.subject_units()
+        unit, reference = units[np.searchsorted(subjects, subject)], bound.unit_loglik(theta)
 
     def shares(theta: Floats) -> Floats:
         weight = grid.weights[subject]

@@ -23,7 +23,6 @@ from bayeslm.results.generation import (
     Drawn,
     Generator,
     copies,
-    covariates_of,
     fed_back,
     items_of,
     labelled_responses,
@@ -71,7 +70,7 @@ class Replicator:
             self.subjects,
             first,
             reading.stop[self.subjects],
-            [x for other in keep for x in covariates_of(other)],
+            [x for other in keep for x in other._covariates()],
         )
         if self.panel.grid.cluster is not None:
             fresh = np.arange(repeats).repeat(len(subjects)) * len(panel.ids)

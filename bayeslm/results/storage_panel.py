@@ -11,7 +11,6 @@ import pandas as pd
 
 from bayeslm.arrays import Array
 from bayeslm.data import labels
-from bayeslm.data.formula import check_formula
 from bayeslm.data.frames import find_column
 from bayeslm.data.panel import Panel
 from bayeslm.errors import FitWarning
@@ -22,7 +21,7 @@ ROLES = ("id", "time", "weights", "cluster", "align", "fill")
 
 def _used_columns(model: LatentMarkov, panel: Panel) -> list[Any]:
     names = [item for family in model.measurement for item in family.items]
-    names += [name for text in model._formulas().values() for name in check_formula(text).columns]
+    names += model._covariates()
     used = {find_column(panel.frame.columns, name) for name in names}
     used |= {panel.id, panel.time, panel.weights, panel.cluster} - {None}
     return [column for column in panel.frame.columns if column in used]
