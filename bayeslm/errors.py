@@ -6,10 +6,14 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+#: The open `noting` blocks of this thread, outermost first, and whether each is silent.
+_notebooks: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("notebooks", default=())
 
 
 class DataError(ValueError):
@@ -31,8 +35,27 @@ def suggest(name: object, options: Iterable[object]) -> str:
     return f" Did you mean {spelling[close[0]]!r}?" if close else ""
 
 
+@contextmanager
+def noting(silent: bool = False) -> Iterator[list[str]]:
+    """Collect the distinct messages that `warn` gets inside the block, in this thread only.
+
+    They are issued too, and reach the enclosing blocks, unless this one is ``silent``.
+    """
+    notes: list[str] = []
+    token = _notebooks.set((*_notebooks.get(), (notes, silent)))
+    try:
+        yield notes
+    finally:
+        _notebooks.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the first frame outside the package."""
+    for notes, silent in reversed(_notebooks.get()):
+        if message not in notes:
+            notes.append(message)
+        if silent:
+            return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

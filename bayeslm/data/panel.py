@@ -12,7 +12,7 @@ import pandas as pd
 from bayeslm.data.frames import find_column, take, to_pandas, wide_to_long, with_index_columns
 from bayeslm.data.grid import Grid, build_grid
 from bayeslm.data.labels import show, show_all
-from bayeslm.errors import DataError, suggest
+from bayeslm.errors import DataError, noting, suggest
 
 
 class Panel:
@@ -40,6 +40,8 @@ class Panel:
         The data, in the caller's row order.
     ids, times : pandas.Index
         The subjects and the occasions, in natural order.
+    warnings : list of str
+        What was said when the panel was made or read. Every fit to it keeps these too.
 
     Examples
     --------
@@ -49,6 +51,7 @@ class Panel:
     """
 
     grid: Grid
+    warnings: list[str]
 
     def __init__(
         self,
@@ -78,9 +81,10 @@ class Panel:
             raise DataError(f"id and time are both {self.id!r}; they must be different columns")
         if not len(self.frame):
             raise DataError("the data has no rows")
-        self.grid, self.ids, self.times = build_grid(
-            self.frame, self.id, self.time, self.weights, self.cluster, align
-        )
+        with noting() as self.warnings:
+            self.grid, self.ids, self.times = build_grid(
+                self.frame, self.id, self.time, self.weights, self.cluster, align
+            )
 
     @classmethod
     def from_wide(

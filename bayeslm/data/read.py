@@ -14,7 +14,7 @@ from bayeslm.data.frames import find_column, wide_to_long
 from bayeslm.data.panel import Panel
 from bayeslm.data.read_text import read_text
 from bayeslm.data.read_values import Options, convert
-from bayeslm.errors import DataError, one_line, suggest
+from bayeslm.errors import DataError, noting, one_line, suggest
 
 
 def _file_error(path: Path, error: Exception) -> DataError:
@@ -170,7 +170,8 @@ def read_panel(
         keys=[*keys, time] if wide is None else keys,
         groups=_groups(wide),
     )
-    frame, labelled = _read(path, options, sep, encoding, sheet)
+    with noting() as notes:
+        frame, labelled = _read(path, options, sep, encoding, sheet)
     if wide is not None:
         for name in keys[1:]:
             find_column(frame.columns, name)
@@ -181,4 +182,6 @@ def read_panel(
     _drop_unused_labels(frame, labelled)
     # Results carry these names, so they get the caller's spelling whatever the file's.
     frame = frame.rename(columns={find_column(frame.columns, n): n for n in (*keys, time)})
-    return Panel(frame, id or "id", time, weights, cluster, align=align, fill=fill)
+    panel = Panel(frame, id or "id", time, weights, cluster, align=align, fill=fill)
+    panel.warnings[:0] = notes
+    return panel

@@ -13,7 +13,7 @@ import numpy as np
 from bayeslm.arrays import Floats, Ints
 from bayeslm.data.grid import uneven_gaps
 from bayeslm.data.panel import Panel
-from bayeslm.errors import warn
+from bayeslm.errors import noting, warn
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.trace import Tape
 from bayeslm.model import aliasing, blocks, reading
@@ -49,6 +49,8 @@ class Bound:
         self.clustered = blocks.clustered(structure, found)
         self.n_watched = sum(len(at) for p in structure.closed for at in p.vectors())
         self.cost = sum(block.chunk.cost for block in self.blocks)
+        #: From `bind`: the panel's warnings and those of binding, all of them issued already.
+        self.notes: list[str] = []
 
     def _sum(
         self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True
@@ -124,10 +126,12 @@ class Bound:
 
 def bind(model: LatentMarkov, panel: Panel) -> Bound:
     """Bind a model to the panel that it is to be fitted to."""
-    schema, found = reading.learn(model, panel)
-    bound = Bound(Structure(model, schema), found)
-    aliasing.check_covariates(bound.structure, bound.blocks)
-    reading.warn_about(found)
+    with noting() as notes:
+        schema, found = reading.learn(model, panel)
+        bound = Bound(Structure(model, schema), found)
+        aliasing.check_covariates(bound.structure, bound.blocks)
+        reading.warn_about(found)
+    bound.notes = list(dict.fromkeys([*panel.warnings, *notes]))
     return bound
 
 

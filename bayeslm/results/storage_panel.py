@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +12,7 @@ from bayeslm.arrays import Array
 from bayeslm.data import labels
 from bayeslm.data.frames import find_column
 from bayeslm.data.panel import Panel
-from bayeslm.errors import FitWarning
+from bayeslm.errors import noting
 from bayeslm.model.description import LatentMarkov
 
 ROLES = ("id", "time", "weights", "cluster", "align", "fill")
@@ -78,7 +77,6 @@ def unpack(
             for at, about in enumerate(columns)
         }
     )
-    with warnings.catch_warnings():
-        # These were given when the panel was first made.
-        warnings.simplefilter("ignore", FitWarning)
+    # Its warnings were given when the panel was first made.
+    with noting(silent=True):
         return Panel(frame, **roles)
