@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.data.dates import date_readings
-from bayeslm.data.labels import factorize, show, show_all
+from bayeslm.data.labels import factorize, natural_order, show, show_all
+from bayeslm.data.numbered import positions_in_time
 from bayeslm.errors import DataError, warn
 
 MAX_CELLS = 100_000_000
@@ -69,7 +70,13 @@ def _code_key(values: pd.Series, role: str) -> tuple[np.ndarray, pd.Index]:
 
 def _code_times(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     codes, times = _code_key(values, "time")
-    if times.dtype.kind not in "OU" or getattr(values.dtype, "ordered", False):
+    if getattr(values.dtype, "ordered", False):
+        # The waves that were declared between the first and the last attended are steps too.
+        every = pd.Categorical.from_codes(range(len(values.dtype.categories)), dtype=values.dtype)
+        places, declared = factorize(pd.Series(every))
+        codes = places[values.cat.codes.to_numpy()]
+        return codes - codes.min(), declared[codes.min() : codes.max() + 1].rename(values.name)
+    if times.dtype.kind not in "OU":
         return codes, times
     labels = times.tolist()
     if readings := date_readings(labels):
@@ -156,16 +163,56 @@ def _check_size(cells: int, rows: int, ids: pd.Index, times: pd.Index) -> None:
     elif cells > max(_SMALL_GRID, MAX_CELLS_PER_ROW * rows):
         limit = f"{MAX_CELLS_PER_ROW} cells for each row of data"
     else:
-        if len(times) == rows and cells > 5 * rows and len(ids) > 2:
-            warn(
-                f"no two rows share a value of {times.name!r}, so each of its {rows:,} values is "
-                "a step of every chain; use a wave number as the time column"
-            )
         return
     raise DataError(
         f"the limit on the subjects x occasions grid is {limit}, and {rows:,} rows of "
         f"{len(ids):,} subjects at {len(times):,} distinct values of {times.name!r} need "
-        f"{cells:,}; use a wave number that subjects share as the time column"
+        f"{cells:,}; if each subject has its own times, {_numbering(ids, times)}"
+    )
+
+
+def _numbering(ids: pd.Index, times: pd.Index) -> str:
+    sortable = ", once the times are numbers or dates" * (times.inferred_type == "string")
+    return (
+        "use a wave number that subjects share as the time column, such as "
+        f"frame.sort_values({times.name!r}).groupby({ids.name!r}).cumcount(){sortable}"
+    )
+
+
+def has_own_times(grid: Grid, times: pd.Index) -> bool:
+    """Whether the times look like each subject's own visit days, not waves that they share.
+
+    Then hardly anyone has a row at most of the times, and other subjects' times fall between a
+    subject's rows. Late entry and dropout give only the first sign, and missed waves the second.
+    """
+    n, rows = len(grid.weights), np.count_nonzero(grid.row >= 0)
+    if n < 2 or rows < 8 or len(times) < max(5, 1.5 * rows / n):
+        return False
+    held = np.flatnonzero(grid.row >= 0)
+    bounds = np.searchsorted(held, grid.offsets)
+    used = np.bincount(grid.occasion[held], minlength=len(times)) > 0
+    rank = np.cumsum(used)[grid.occasion[held]]
+    # A few times are waves if anyone has most of them. Among many, one such subject proves nothing.
+    many = used.sum() > 12
+    excess = used.sum() / np.quantile(np.diff(bounds), 0.99 if many else 1, method="lower")
+    if excess <= 1.5:
+        return False
+    stride = (rank[bounds[1:] - 1] - rank[bounds[:-1]]).sum() / max(rows - n, 1)
+    unshared = n > 2 and rows < 1.5 * used.sum()
+    if uneven_gaps(times[used]):
+        return bool(stride >= 1.5 or unshared)
+    # Evenly spaced times may well be waves with poor attendance, so they need stronger signs.
+    sparse = excess >= 3 and stride >= 3 and many
+    return bool(sparse or (unshared and len(grid.row) > 5 * rows))
+
+
+def _warn_of_own_times(rows: int, ids: pd.Index, times: pd.Index) -> None:
+    sign = "no two rows share one" if rows == len(times) else "most subjects lack most of them"
+    warn(
+        f"each subject seems to have its own times in {times.name!r} ({sign}): all "
+        f"{len(times):,} distinct values are steps of the chain, though a subject has "
+        f"{rows / len(ids):.3g} rows on average, so the transitions are not those from one visit "
+        f"to the next; to number the visits, {_numbering(ids, times)}"
     )
 
 
@@ -204,7 +251,20 @@ def build_grid(
         np.ones(n) if weights is None else _subject_weights(frame[weights], subject, ids),
         *(() if cluster is None else _subject_clusters(frame[cluster], subject, ids)),
     )
+    if has_own_times(grid, times):
+        _warn_of_own_times(len(frame), ids, times)
     return grid, ids, times
+
+
+def skips_categories(values: pd.Series, times: pd.Index) -> bool:
+    """Whether an unordered categorical declares times between ``times`` that are not steps."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.ordered:
+        return False
+    declared = values.dtype.categories
+    dates = date_readings(declared.tolist())
+    order = dates[0].argsort() if dates else natural_order(declared)
+    steps = np.flatnonzero(declared.take(order).isin(times))
+    return bool((np.diff(steps) > 1).any())
 
 
 def _uneven(points: Any, tolerance: float = 1e-6) -> bool:
@@ -213,9 +273,9 @@ def _uneven(points: Any, tolerance: float = 1e-6) -> bool:
 
 
 def uneven_gaps(times: Iterable[Any]) -> bool:
-    """Whether sorted numbers or dates are unevenly spaced; other labels have no spacing.
+    """Whether sorted numbers, dates or numbered texts are unevenly spaced.
 
-    Calendar months and years count as even, whatever their number of days.
+    Other labels have no spacing. Calendar months and years count as even, whatever their length.
     """
     index = pd.Index(list(times))
     if len(index) < 3:
@@ -231,7 +291,10 @@ def uneven_gaps(times: Iterable[Any]) -> bool:
         readings = [pd.DatetimeIndex(index)]
     else:
         readings = date_readings(index.tolist())
-    return bool(readings) and all(_uneven_dates(dates) for dates in readings)
+    if readings:
+        return all(_uneven_dates(dates) for dates in readings)
+    numbered = positions_in_time(index.tolist())
+    return bool(numbered) and all(_uneven(points, 0.02) for points in numbered)
 
 
 def _uneven_dates(dates: pd.DatetimeIndex) -> bool:

@@ -24,7 +24,8 @@ class Panel:
         Rows in any order. It is never changed, and later changes to it do not reach the panel.
     id, time : str
         The columns that name the subject and the occasion. The occasions are the sorted distinct
-        values of ``time``; a missed one is a step of the chain with nothing observed.
+        values of ``time``; a missed one is a step of the chain with nothing observed. So is a
+        category of an ordered categorical that nobody has, between the first and last in use.
     weights : str, optional
         A column of frequencies, constant within a subject: weight 3 is three copies.
     cluster : str, optional

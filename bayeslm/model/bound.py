@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.data.grid import uneven_gaps
+from bayeslm.data.grid import has_own_times, skips_categories, uneven_gaps
 from bayeslm.data.panel import Panel
 from bayeslm.errors import noting, warn
 from bayeslm.kernel import likelihood
@@ -150,7 +150,10 @@ def read_other(
             f"the panel goes on after the fit's last time, {fitted[-1]}, whose parameters are "
             "used from there"
         )
-    if uneven_gaps(panel.times) and not uneven_gaps(fitted):
+    uneven = panel.times.tolist() != fitted[: len(panel.times)].tolist() and (
+        uneven_gaps(panel.times) or skips_categories(panel.frame[panel.time], panel.times)
+    )
+    if uneven and not uneven_gaps(fitted) and not has_own_times(panel.grid, panel.times):
         warn(
             f"the times in {panel.time!r} are unevenly spaced, unlike the fit's, and each gap "
             "counts as one step of the chain; add empty rows for the skipped times"

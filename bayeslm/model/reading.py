@@ -12,7 +12,8 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.data.formula import Terms, check_formula
-from bayeslm.data.grid import uneven_gaps
+from bayeslm.data.grid import has_own_times, skips_categories, uneven_gaps
+from bayeslm.data.labels import show_all
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, warn
 from bayeslm.kernel.tree import ranges
@@ -21,6 +22,8 @@ from bayeslm.parts.family import answered
 from bayeslm.parts.schema import Schema
 
 _SUBJECTS_AT_ONCE = 20_000
+#: A response without a change is no accident if independent answers would have had this many.
+_CHANGES_EXPECTED = 10
 
 
 @dataclass
@@ -222,11 +225,40 @@ def warn_about(reading: Reading) -> None:
         )
     chain = model.transition
     steady = not getattr(chain, "by_time", True) and getattr(chain, "pattern", "") != "identity"
-    if steady and model.states > 1 and uneven_gaps(panel.times):
+    uneven = uneven_gaps(panel.times) or skips_categories(panel.frame[panel.time], panel.times)
+    # The panel has already said what is wrong with times that are each subject's own.
+    if steady and model.states > 1 and uneven and not has_own_times(panel.grid, panel.times):
         warn(
             f"the times in {panel.time!r} are unevenly spaced, and each gap counts as one step of "
             "the chain; use Transition(by_time=True), or add empty rows for the skipped times"
         )
+    for item in (x for f in model.measurement if not f.about_missing for x in f._responses()):
+        if _is_repeated(reading, reading.responses[item]):
+            warn(
+                f"item {item!r} never changes within a subject, yet counts as a new response at "
+                "every occasion, which distorts the states and shrinks the errors; if it was "
+                "measured once, leave it missing at the other occasions (None in the mapping of "
+                "from_wide), or make it a covariate"
+            )
+
+
+def _is_repeated(reading: Reading, response: Array) -> bool:
+    """Whether each subject always gives one answer, in more answers than chance explains."""
+    grid = reading.panel.grid
+    # The first subjects nearly always settle it.
+    for stop in (grid.offsets[:200][-1], len(response)):
+        cells = np.flatnonzero(answered(response[:stop]))
+        subject = grid.subject_of(cells)
+        modelled = (reading.start[subject] <= cells) & (cells < reading.stop[subject])
+        values, subject = response[cells[modelled]], subject[modelled]
+        again = subject[1:] == subject[:-1]
+        if (values[1:] != values[:-1])[again].any():
+            return False
+    if not again.any():
+        return False
+    weights = np.maximum(grid.weights[subject], 1)
+    shares = np.bincount(np.unique(values, return_inverse=True)[1], weights) / weights.sum()
+    return bool(weights[1:][again].sum() * (1 - shares @ shares) >= _CHANGES_EXPECTED)
 
 
 def relaid(
@@ -256,12 +288,34 @@ def row_places(panel: Panel) -> tuple[Ints, Ints]:
     return panel.grid.subject_of(cells), panel.grid.occasion[cells]
 
 
+def _without_unfitted_waves(panel: Panel, times: pd.Index) -> Panel:
+    """The panel less its empty waves between the fit's ``times``, which the fit stepped over."""
+    if not getattr(panel.frame[panel.time].dtype, "ordered", False):
+        return panel
+    fitted = set(times.tolist())
+    known = np.array([time in fitted for time in panel.times.tolist()])
+    extra = ~known & np.logical_or.accumulate(known) & np.logical_or.accumulate(known[::-1])[::-1]
+    if not extra.any():
+        return panel
+    subject, occasion = row_places(panel)
+    if extra[occasion].any():
+        return panel
+    warn(
+        f"the fit had no steps for the empty waves {show_all(panel.times[extra])} of "
+        f"{panel.time!r}, so they are passed over here too; fit this panel to count them"
+    )
+    frame = panel.frame.copy(deep=False)
+    frame[panel.time] = frame[panel.time].cat.remove_categories(panel.times[extra])
+    return relaid(panel, frame, subject, (np.cumsum(~extra) - 1)[occasion], panel.times[~extra])
+
+
 def on_fitted_times(panel: Panel, times: pd.Index, timeless: bool) -> Panel:
     """Another panel with the fit's occasions, so that a wave that it lacks is still one step.
 
     A ``timeless`` model, which treats all occasions alike, also takes panels from other times.
     """
-    ours, theirs = times.tolist(), check_panel(panel).times.tolist()
+    panel = _without_unfitted_waves(check_panel(panel), times)
+    ours, theirs = times.tolist(), panel.times.tolist()
     if theirs == ours[: len(theirs)]:
         return panel
     known = {time: at for at, time in enumerate(ours)}

@@ -16,6 +16,8 @@ from bayeslm.errors import noting
 from bayeslm.model.description import LatentMarkov
 
 ROLES = ("id", "time", "weights", "cluster", "align", "fill")
+#: Marks a time column whose unused categories are steps. In a file without it, they are not.
+_EMPTY_WAVES = "empty_waves"
 
 
 def _used_columns(model: LatentMarkov, panel: Panel) -> list[Any]:
@@ -63,6 +65,8 @@ def pack(model: LatentMarkov, panel: Panel) -> tuple[list[dict[str, Any]], dict[
     columns, arrays = [], {}
     for at, name in enumerate(_used_columns(model, panel)):
         about, arrays[f"column{at}"] = _pack_column(panel.frame[name])
+        if name == panel.time and about.get("ordered"):
+            about[_EMPTY_WAVES] = True
         columns.append({"name": name, **about})
     return columns, arrays
 
@@ -77,6 +81,11 @@ def unpack(
             for at, about in enumerate(columns)
         }
     )
+    for about in columns:
+        if about["name"] == roles["time"] and about.get("ordered") and _EMPTY_WAVES not in about:
+            times = frame[about["name"]].cat
+            inner = np.setdiff1d(np.arange(times.codes.min(), times.codes.max()), times.codes)
+            frame[about["name"]] = times.remove_categories(times.categories[inner])
     # Its warnings were given when the panel was first made.
     with noting(silent=True):
         return Panel(frame, **roles)

@@ -135,7 +135,7 @@ def test_natural_order(labels):
 
 
 def test_an_ordered_categorical_keeps_its_order():
-    labels = pd.Categorical(["post", "pre"], ["pre", "unused", "post"], ordered=True)
+    labels = pd.Categorical(["post", "pre"], ["pre", "post", "later"], ordered=True)
     assert times_of(labels) == ["pre", "post"]
 
 
