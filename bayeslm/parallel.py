@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import contextvars
 import os
+import queue
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -24,6 +25,8 @@ from bayeslm.errors import ModelError
 T = TypeVar("T")
 #: A bar appears only once the work has lasted this many seconds.
 _BAR_DELAY = 1.0
+#: Windows delivers Ctrl-C only between waits, so none may last longer than this many seconds.
+_LONGEST_WAIT = 0.2
 _worker = threading.local()
 
 
@@ -77,6 +80,25 @@ def _pool(process: int, size: int) -> futures.ThreadPoolExecutor:
     return futures.ThreadPoolExecutor(size, thread_name_prefix="bayeslm")
 
 
+def _wait_for(future: futures.Future[T]) -> None:
+    while not future.done():
+        with suppress(futures.TimeoutError, futures.CancelledError):
+            future.exception(_LONGEST_WAIT)
+
+
+def _as_completed(pending: Sequence[futures.Future[T]]) -> Iterator[futures.Future[T]]:
+    """Like `futures.as_completed`, but in short waits."""
+    finished: queue.SimpleQueue[futures.Future[T]] = queue.SimpleQueue()
+    for future in pending:
+        future.add_done_callback(finished.put)
+    for _ in pending:
+        done = None
+        while done is None:
+            with suppress(queue.Empty):
+                done = finished.get(timeout=_LONGEST_WAIT)
+        yield done
+
+
 def share_out(function: Callable[[Any], T], items: Sequence[Any] | Array) -> list[T]:
     """``function`` of each item, for short calls that mostly release the GIL."""
     helpers = 0 if is_worker() else min(cores(), len(items)) - 1
@@ -84,10 +106,10 @@ def share_out(function: Callable[[Any], T], items: Sequence[Any] | Array) -> lis
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     errors: dict[int, BaseException] = {}
-    queue = iter(range(len(items)))
+    waiting = iter(range(len(items)))
 
     def drain() -> None:
-        while not errors and (index := next(queue, None)) is not None:
+        while not errors and (index := next(waiting, None)) is not None:
             try:
                 results[index] = function(items[index])
             except BaseException as error:
@@ -99,10 +121,41 @@ def share_out(function: Callable[[Any], T], items: Sequence[Any] | Array) -> lis
     drain()
     for other in others:
         if not other.cancel():
-            other.result()
+            _wait_for(other)
     if errors:
         raise errors[min(errors)]
     return results
+
+
+class _BlasLimit:
+    """The limit is the process's, so it is lifted only when the last thread has finished."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        #: What undoes the first limit on each set of libraries.
+        self._undo: dict[object, Callable[[], None]] = {}
+
+    def hold(self) -> None:
+        with self._lock:
+            libraries = _blas(len(sys.modules))
+            limit = libraries.limit(limits=1, user_api="blas")
+            self._undo.setdefault(libraries, limit.restore_original_limits)
+            self._holders += 1
+
+    def release(self) -> None:
+        with self._lock:
+            self._holders = max(self._holders - 1, 0)
+            while self._undo and not self._holders:
+                self._undo.popitem()[1]()
+
+
+_blas_limit = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas_limit.reset)
 
 
 @contextmanager
@@ -111,8 +164,11 @@ def one_blas_thread() -> Iterator[None]:
     if is_worker():
         yield
         return
-    with _blas(len(sys.modules)).limit(limits=1, user_api="blas"):
+    _blas_limit.hold()
+    try:
         yield
+    finally:
+        _blas_limit.release()
 
 
 @cache
@@ -172,15 +228,20 @@ def run_tasks(
         with _as_worker(cancelled):
             return function(shared, task)
 
-    with futures.ThreadPoolExecutor(cores(), thread_name_prefix="bayeslm") as pool:
-        pending = [pool.submit(one, task) for task in tasks]
-        try:
-            for done in futures.as_completed(pending):
-                done.result()
-                tick(1)
-        finally:
-            cancelled.set()
-            pool.shutdown(cancel_futures=True)
+    pool = futures.ThreadPoolExecutor(cores(), thread_name_prefix="bayeslm")
+    pending: list[futures.Future[T]] = []
+    try:
+        pending.extend(pool.submit(one, task) for task in tasks)
+        for done in _as_completed(pending):
+            done.result()
+            tick(1)
+    finally:
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        for future in pending:
+            _wait_for(future)
+        # The threads are idle by now.
+        pool.shutdown()
     return [future.result() for future in pending]
 
 
@@ -205,7 +266,7 @@ def _on_executor(
     batches = [tasks[first : first + size] for first in range(0, len(tasks), max(size, 1))]
     pending = [executor.submit(_batch, function, shared, batch) for batch in batches]
     try:
-        for done in futures.as_completed(pending):
+        for done in _as_completed(pending):
             tick(len(done.result()))
     except BaseException:
         for future in pending:

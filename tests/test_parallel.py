@@ -128,3 +128,54 @@ def test_bars_go_to_standard_error_and_can_be_switched_off(monkeypatch, capsys, 
     blm.fit_ml(MODELS["basic"], table.panel("basic"), 2, progress=progress)
     out, err = capsys.readouterr()
     assert (out, "EM starts" in err) == ("", shown)
+
+
+def test_overlapping_fits_give_blas_its_threads_back():
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    if not threads():
+        pytest.skip("this BLAS has no threads to limit")
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        first, second = parallel.one_blas_thread(), parallel.one_blas_thread()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        between = threads()
+        second.__exit__(None, None, None)
+        assert (between, threads()) == ({1}, before)
+
+
+@pytest.mark.parametrize("where", ["cores", "executor", "blocks"])
+def test_waits_are_short_enough_for_ctrl_c_on_windows(monkeypatch, where):
+    """Between two waits the main thread runs Python, which is where a signal is handled."""
+    monkeypatch.setenv("BAYESLM_THREADS", "2")
+    monkeypatch.setattr(parallel, "_LONGEST_WAIT", 0.001)
+    started, woken, wakings = threading.Event(), threading.Event(), []
+
+    def watch(frame, event, argument):
+        if frame.f_code.co_name in ("exception", "_as_completed"):
+            wakings.append(event)
+        if len(wakings) > 40:
+            woken.set()
+
+    def task(*_):
+        if threading.current_thread() is threading.main_thread():
+            return started.wait(5)
+        started.set()
+        return woken.wait(5)
+
+    with ThreadPoolExecutor(2) as pool:
+        sys.setprofile(watch)
+        try:
+            if where == "blocks":
+                done = parallel.share_out(task, [0, 1])
+            else:
+                executor = pool if where == "executor" else None
+                done = parallel.run_tasks(task, None, [0, 1], executor, lambda _: None)
+        finally:
+            sys.setprofile(None)
+    assert done == [True, True]
