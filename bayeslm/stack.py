@@ -29,10 +29,23 @@ def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """What ArviZ's functions take: ``InferenceData``, or in its place a ``DataTree``."""
     import xarray as xr
 
-    az, groups = arviz(), {name: _without_slashes(data) for name, data in groups.items()}
+    az, groups = (
+        arviz(),
+        {name: writable(_without_tuples(_without_slashes(data))) for name, data in groups.items()},
+    )
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
+
+
+def writable(data: xr.Dataset) -> xr.Dataset:
+    """The same labels, with those that netCDF lacks, such as periods, to be saved as text."""
+    data = data.copy()
+    for coordinate in data.coords.values():
+        dtype = coordinate.dtype
+        if not isinstance(dtype, np.dtype) or dtype.kind == "O":
+            coordinate.encoding["dtype"] = "U"
+    return data
 
 
 def allowed_name(name: str) -> str:
@@ -43,6 +56,16 @@ def allowed_name(name: str) -> str:
 def _without_slashes(data: xr.Dataset) -> xr.Dataset:
     names = [str(name) for name in data.variables if "/" in str(name)]
     return data.rename({name: allowed_name(name) for name in names})
+
+
+def _without_tuples(data: xr.Dataset) -> xr.Dataset:
+    """Tuples are the one kind of label that NumPy will not turn into text on saving."""
+    texts = {
+        name: [str(label) for label in index]
+        for name, index in data.indexes.items()
+        if index.dtype == object and any(isinstance(label, tuple) for label in index)
+    }
+    return data.assign_coords(texts)
 
 
 def group(data: Any, name: str) -> xr.Dataset:
