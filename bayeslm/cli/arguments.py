@@ -14,7 +14,7 @@ from bayeslm.errors import suggest
 METHODS = ("ml", "map", "posterior")
 #: The flags that stand in for keys of a model file's [data] table.
 COLUMN_FLAGS = ("id", "time", "weights", "cluster")
-FILE_FLAGS = ("sep", "encoding", "decimal", "na_values", "sheet", "dayfirst")
+FILE_FLAGS = ("sep", "encoding", "decimal", "na_values", "sheet", "dayfirst", "names")
 
 
 class UsageError(Exception):
@@ -79,6 +79,7 @@ def _add_source(parser: _Parser, name: str, what: str, data: str) -> None:
     )
     add("--sheet", type=_sheet, help="a workbook's sheet, by name or by position from 0")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2024 is in February")
+    add("--names", metavar="LIST", help="the columns of a file with no header, such as id,time,y")
 
 
 def _add_search(parser: _Parser) -> None:

@@ -32,6 +32,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "times": (list, "a list"),
     "na_values": (str | int | float | list | dict, "a code, a list of them or a table by column"),
     "sheet": (str | int, "a name or a position"),
+    "names": (str | list, "a list of the columns in order"),
     "dayfirst": (bool, "true or false"),
 }
 

@@ -19,6 +19,7 @@ MAX_CATEGORIES = 1_000
 _MOST_WHOLE_CODES = 50
 _MOST_FRACTIONAL_CODES = 25
 _MISSING_CODE = re.compile(r"-\d+|9*[6-9]|7{2,}|8{2,}|6{2,}")
+_PAIRS = (("no", "yes"), ("false", "true"))
 
 
 def _values(panel: Panel, item: str) -> pd.Series:
@@ -85,6 +86,15 @@ def _check_numbers(item: str, levels: list[Any], responses: float) -> None:
         _warn_of_codes(item, far)
 
 
+def _no_and_yes(levels: list[Any]) -> list[Any] | None:
+    """One spelling each of no and yes, or of false and true, if the levels are just those."""
+    spellings = {loose(level): level for level in levels}
+    pair = next((pair for pair in _PAIRS if set(pair) == set(spellings)), None)
+    if pair is None or not all(isinstance(level, str) for level in levels):
+        return None
+    return [spellings[word] for word in pair]
+
+
 def _check_text(item: str, levels: list[Any], ordered: bool) -> None:
     if ordered and len(levels) > 1:
         raise DataError(
@@ -115,7 +125,7 @@ def learn_levels(
         The categories. By default an ordered categorical's own, or else the sorted distinct
         values of the subjects with positive weight.
     ordered : bool
-        Whether the model needs an order, which text does not have by itself.
+        Whether the model needs an order, which text other than no/yes and false/true lacks.
     """
     values = _values(panel, item)
     codes, labels = factorize(values)
@@ -143,6 +153,8 @@ def learn_levels(
     levels = as_levels(labels)
     if all(isinstance(level, int | float) for level in levels):
         _check_numbers(item, levels, responses)
+    elif ordered and (pair := _no_and_yes(levels)):
+        return pair
     elif any(isinstance(level, str) for level in levels):
         _check_text(item, levels, ordered)
     return levels

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,9 @@ import pandas as pd
 
 from bayeslm.data import read_binary
 from bayeslm.data.frames import find_column, wide_to_long
+from bayeslm.data.labels import show_all
 from bayeslm.data.panel import Panel
+from bayeslm.data.read_layout import check_header
 from bayeslm.data.read_text import read_text
 from bayeslm.data.read_values import Options, convert
 from bayeslm.errors import DataError, noting, one_line, suggest
@@ -28,8 +32,32 @@ def _file_error(path: Path, error: Exception) -> DataError:
     return DataError(f"there is no file {str(path)!r}.{hint}")
 
 
+def _given_names(names: object) -> list[str] | None:
+    if names is None:
+        return None
+    if isinstance(names, str):
+        names = re.findall(r"[^,]+" if "," in names else r"\S+", names)
+    listed = (
+        list(names) if isinstance(names, Iterable) and not isinstance(names, Set | Mapping) else []
+    )
+    if len(listed) < 2 or not all(isinstance(name, str) and name.strip() for name in listed):
+        raise DataError(
+            "names must list the file's columns in order, such as ['id', 'time', 'y'], not "
+            + one_line(repr(names), 60)
+        )
+    listed = [" ".join(name.split()) for name in listed]
+    if twice := [name for name, count in Counter(listed).items() if count > 1]:
+        raise DataError(f"names has {show_all(twice)} more than once; give each column its own")
+    return listed
+
+
 def _read(
-    path: Any, options: Options, sep: str | None, encoding: str | None, sheet: Any
+    path: Any,
+    options: Options,
+    sep: str | None,
+    encoding: str | None,
+    sheet: Any,
+    header: list[str] | None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """A file's typed columns, and the names of those made from value labels."""
     if not isinstance(path, str | os.PathLike):
@@ -50,23 +78,28 @@ def _read(
         raise _file_error(path, error) from None
     if sheet is not None and not kind.endswith("excel"):
         raise DataError(f"sheet={sheet!r} was given, but {path.name!r} is not an Excel workbook")
+    untyped = kind == "text" or kind.endswith("excel")
+    if header is not None and not untyped:
+        raise DataError(f"names was given, but {path.name!r} names its own columns; leave it out")
 
     names = [*options.keys, *(column for group in options.groups for column in group[1:])]
     labelled: list[str] = []
     if kind == "text":
-        cells, sep = read_text(raw, sep, encoding, names)
+        cells, sep = read_text(raw, sep, encoding, names, header)
     elif kind.endswith("excel"):
-        cells = read_binary.read_excel(path, kind == "old excel", sheet, names)
+        cells = read_binary.read_excel(path, kind == "old excel", sheet, names, options, header)
     elif kind == "parquet":
         cells = read_binary.read_parquet(path)
     else:
         cells, labels = (
             read_binary.read_spss(path, encoding)
             if kind == "spss"
-            else read_binary.read_stata(path)
+            else read_binary.read_stata(path, encoding, options.labels)
         )
         labelled = read_binary.apply_labels(cells, labels, options)
-    return convert(cells, options, sep, raw=kind == "text" or kind.endswith("excel")), labelled
+    if untyped and header is None:
+        check_header(cells, names)
+    return convert(cells, options, sep, raw=untyped), labelled
 
 
 def _drop_unused_labels(frame: pd.DataFrame, names: Iterable[str]) -> None:
@@ -85,13 +118,15 @@ def read_table(
     na_values: Any = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
+    names: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a file as a data frame. The arguments are those of `read_panel`.
 
     No column is known to hold ids here, so any with leading zeros stays text, and a list of
     ``na_values`` applies to every column. Dates with two readings stay text.
     """
-    frame, labelled = _read(path, Options(decimal, dayfirst, na_values), sep, encoding, sheet)
+    options = Options(decimal, dayfirst, na_values)
+    frame, labelled = _read(path, options, sep, encoding, sheet, _given_names(names))
     _drop_unused_labels(frame, labelled)
     return frame
 
@@ -124,6 +159,7 @@ def read_panel(
     na_values: Any = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
+    names: Sequence[str] | None = None,
 ) -> Panel:
     """Read a panel from a text, Excel, Stata, SPSS or Parquet file.
 
@@ -147,6 +183,9 @@ def read_panel(
         A workbook's sheet, by name or by position from 0.
     dayfirst : bool, optional
         Whether 01/02/2024 in the time column is in February.
+    names : list of str, optional
+        The columns, in order, of a text file or a sheet that has no header, such as Mplus data.
+        ``*`` is then missing too.
 
     Raises
     ------
@@ -171,7 +210,7 @@ def read_panel(
         groups=_groups(wide),
     )
     with noting() as notes:
-        frame, labelled = _read(path, options, sep, encoding, sheet)
+        frame, labelled = _read(path, options, sep, encoding, sheet, _given_names(names))
     if wide is not None:
         for name in keys[1:]:
             find_column(frame.columns, name)
@@ -179,9 +218,11 @@ def read_panel(
         frame = frame.rename(columns={found: id or "id", "time": time})
         if labelled:
             labelled += wide
-    _drop_unused_labels(frame, labelled)
+    # A labelled wave that nobody attended is still a step of the chain.
+    found_names = {name: find_column(frame.columns, name) for name in (*keys, time)}
+    _drop_unused_labels(frame, [name for name in labelled if name != found_names[time]])
     # Results carry these names, so they get the caller's spelling whatever the file's.
-    frame = frame.rename(columns={find_column(frame.columns, n): n for n in (*keys, time)})
+    frame = frame.rename(columns={theirs: ours for ours, theirs in found_names.items()})
     panel = Panel(frame, id or "id", time, weights, cluster, align=align, fill=fill)
     panel.warnings[:0] = notes
     return panel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -14,7 +14,14 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.data.labels import as_text, loose, show, show_all
-from bayeslm.data.read_layout import SAMPLE_ROWS, count_names, find_header, name_table
+from bayeslm.data.read_formulas import Blank, cells_without_values
+from bayeslm.data.read_layout import (
+    SAMPLE_ROWS,
+    count_names,
+    find_header,
+    name_headless,
+    name_table,
+)
 from bayeslm.data.read_values import Options, is_code, positions
 from bayeslm.errors import DataError, one_line, suggest, warn
 
@@ -27,7 +34,7 @@ _SIGNATURES = {
     b"PAR1": "parquet",
 }
 _COMPRESSED = (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
-ValueLabels = dict[str, Mapping[Any, str]]
+ValueLabels = Mapping[str, Mapping[Any, str]]
 
 
 def file_format(path: Path, start: bytes) -> str:
@@ -95,8 +102,15 @@ def _cells(book: pd.ExcelFile, sheet: Any, rows: int | None = None) -> pd.DataFr
     return cells.where(cells.notna(), "")
 
 
-def read_excel(path: Path, old: bool, sheet: Any, names: Collection[str]) -> pd.DataFrame:
-    """The raw cells of a sheet, under their column names."""
+def read_excel(
+    path: Path,
+    old: bool,
+    sheet: Any,
+    names: Collection[str],
+    options: Options,
+    header: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """The raw cells of a sheet, under their column names: its own, or else those of ``header``."""
     engine = "calamine" if old else "openpyxl"
     _need("python_calamine" if old else "openpyxl", "excel")
     with _reading("Excel"), path.open("rb") as file, warnings.catch_warnings():
@@ -105,29 +119,59 @@ def read_excel(path: Path, old: bool, sheet: Any, names: Collection[str]) -> pd.
         with pd.ExcelFile(file, engine=engine) as book:
             sheet = _choose_sheet(book, sheet, names)
             cells = _cells(book, sheet)
+        blanks = [] if old else cells_without_values(path, sheet)
+    for blank in blanks:
+        if blank.error is None and blank.row < len(cells) and blank.column < cells.shape[1]:
+            cells.iat[blank.row, blank.column] = ""
+    if header is not None:
+        used = np.flatnonzero((cells != "").any())
+        left, width = (used[0], used[-1] - used[0] + 1) if len(used) else (0, 0)
+        if width != len(header):
+            raise DataError(
+                f"sheet {sheet!r} has {width} columns, and names has {len(header)}; name each one"
+            )
+        _warn_of_blanks(blanks, [""] * left + list(header), options)
+        return name_headless(header, cells.iloc[:, left : left + width])
     at = find_header(cells.head(SAMPLE_ROWS).to_numpy().tolist(), names)
     if at is None:
+        _warn_of_blanks(blanks, [], Options())
         raise DataError(f"sheet {sheet!r} has no table of two or more columns; check sheet")
+    _warn_of_blanks([x for x in blanks if x.row >= at], cells.iloc[at].tolist(), options)
     return name_table(cells.iloc[at].tolist(), cells.iloc[at + 1 :])
 
 
-def read_stata(path: Path) -> tuple[pd.DataFrame, ValueLabels]:
-    """The codes of a Stata file, and the value labels of each column."""
-    with (
-        _reading("Stata"),
-        path.open("rb") as file,
-        pd.read_stata(file, iterator=True, convert_categoricals=False) as reader,
+def _warn_of_blanks(blanks: list[Blank], header: Sequence[object], options: Options) -> None:
+    """Report the cells without a value, but for errors that are codes for missing."""
+    if not blanks:
+        return
+    names = {j: " ".join(as_text(cell).split()) for j, cell in enumerate(header)}
+    codes = dict(enumerate(options.missing_codes(pd.Index(list(names.values())))))
+    errors = [x for x in blanks if x.error not in (None, "#N/A", *codes.get(x.column, ()))]
+    kinds = sorted({str(x.error) for x in errors})
+    for cells, what, mend in (
+        (errors, f"an error ({', '.join(kinds)})", f"correct them, or pass na_values={kinds}"),
+        (
+            [x for x in blanks if x.error is None],
+            "a formula that was never computed",
+            "open the workbook in a spreadsheet program and save it",
+        ),
     ):
-        frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public record of which column uses which set of labels.
-        uses = dict(zip(frame.columns, reader._lbllist, strict=True))
-    for name in frame.columns:
-        if frame[name].dtype == np.float32:
-            # Through its shortest spelling, a single-precision 0.1 becomes 0.1.
-            frame[name] = frame[name].to_numpy().astype(str).astype(np.float64)
-        elif frame[name].dtype.kind == "i":
-            frame[name] = frame[name].astype(np.int64)
-    return frame, {name: sets[used] for name, used in uses.items() if used in sets}
+        if cells:
+            columns = dict.fromkeys(names.get(x.column) or f"column_{x.column + 1}" for x in cells)
+            warn(
+                f"{len(cells):,} cell(s) with {what} were read as missing, in column "
+                f"{show_all(columns)}, first {cells[0].address}; {mend}"
+            )
+
+
+def read_stata(
+    path: Path, encoding: str | None, ids: Collection[str]
+) -> tuple[pd.DataFrame, ValueLabels]:
+    """The codes of a Stata file, and the value labels of each column."""
+    from bayeslm.data import read_stata
+
+    with _reading("Stata"), path.open("rb") as file:
+        return read_stata.read_stata(file, encoding, ids)
 
 
 def read_spss(path: Path, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.data.labels import as_text, loose, show
+from bayeslm.data.dates import date_readings
+from bayeslm.data.labels import as_text, loose, show, show_all
 from bayeslm.errors import DataError, warn
 
 # How many rows from the top are searched for the header.
 SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9](?:[eE][-+]?[0-9]+)?")
 _NOTE = re.compile(r"#|\*|\(|(source|note|notes|generated|exported)\b", re.IGNORECASE)
+_NO_VALUE = ("", "*", ".", "NA", "N/A", "#N/A", "NAN", "NULL")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -110,3 +112,55 @@ def name_table(header: Sequence[Any], body: pd.DataFrame) -> pd.DataFrame:
         raise DataError("the file has a header but no rows of data")
     body = _without_footer(body.iloc[:, keep]).reset_index(drop=True)
     return body.set_axis([names[j] or f"column_{j + 1}" for j in keep], axis=1)
+
+
+def name_headless(names: Sequence[str], body: pd.DataFrame) -> pd.DataFrame:
+    """`name_table` for a file without a header, in which ``*`` is missing, as Mplus writes it."""
+    table = name_table(names, body)
+    first, below = table.iloc[0].tolist(), table.iloc[1:SAMPLE_ROWS]
+    if list(map(loose, first)) == list(map(loose, names)) and len(below):
+        table = table.iloc[1:].reset_index(drop=True)
+    elif count_names(first, names) or not any(map(is_number, first)):
+        for j, cell in enumerate(first):
+            word = isinstance(cell, str) and cell.strip().upper() not in _NO_VALUE
+            if word and len(cells := filled(below.iloc[:, j])) and _all_numbers(cells):
+                raise DataError(
+                    f"the file starts with {show_all(first, 4)}, which looks like a header or a "
+                    "title, and names is for a file that has none; leave out names, or that row"
+                )
+    for j in range(table.shape[1]):
+        table.isetitem(j, table.iloc[:, j].mask(_matches(table.iloc[:, j], "*"), "."))
+    return table
+
+
+def _all_numbers(cells: Sequence[str]) -> bool:
+    values = [cell for cell in cells if cell.upper() not in _NO_VALUE]
+    return bool(values) and all(map(is_number, values))
+
+
+def check_header(table: pd.DataFrame, wanted: Collection[str]) -> None:
+    """Refuse a table whose header has none of the ``wanted`` names, and reads like its rows."""
+    header = table.columns.tolist()
+    if not wanted or count_names(header, wanted):
+        return
+    like_rows = [
+        bool(is_number(name) or name.upper() in _NO_VALUE or date_readings([name]))
+        or _matches(table.iloc[:SAMPLE_ROWS, j], name).any()
+        for j, name in enumerate(header)
+    ]
+    numbers = [j for j in range(len(header)) if _all_numbers(filled(table.iloc[:SAMPLE_ROWS, j]))]
+    # Years can head some of a wide file's columns, but a word above numbers is a name.
+    if any(like_rows) and all(like_rows[j] or header[j] == f"column_{j + 1}" for j in numbers):
+        raise no_header(header)
+
+
+def only_values(cells: Sequence[str]) -> bool:
+    """Whether a row has several cells, all of them numbers or missing."""
+    return len(cells) > 1 and _all_numbers(cells)
+
+
+def no_header(first: Sequence[str]) -> DataError:
+    return DataError(
+        f"the file seems to have no header: it starts with {show_all(first, 6)}; give the names "
+        "of its columns in order, as names=[...] (--names on the command line)"
+    )

@@ -7,7 +7,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,10 @@ from bayeslm.data.read_layout import (
     find_header,
     is_note,
     is_number,
+    name_headless,
     name_table,
+    no_header,
+    only_values,
 )
 from bayeslm.errors import DataError, one_line, warn
 
@@ -36,6 +39,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_SEP_HINT = re.compile(r'"?sep=([^"\n])"?[,;\t]*\n')
 _RULE = re.compile(r"[-=+|:\s]*(---|===)[-=+|:\s]*")
 
 
@@ -110,6 +114,8 @@ class _Layout:
     line: int
     header: list[str]
     score: tuple[int, float]
+    #: Whether the header is the caller's, and stands on no line of the file.
+    given: bool = False
 
 
 def _try_separator(lines: list[str], sep: str, names: Collection[str]) -> _Layout | None:
@@ -131,7 +137,7 @@ def _try_separator(lines: list[str], sep: str, names: Collection[str]) -> _Layou
 
 def _detect(text: str, sep: str | None, names: Collection[str]) -> _Layout:
     lines = list(itertools.islice(io.StringIO(text[:4_000_000]), SAMPLE_ROWS))
-    if lines and (hint := re.fullmatch(r'"?sep=([^"\n])"?[,;\t]*\n', lines[0])):
+    if lines and (hint := _SEP_HINT.fullmatch(lines[0])):
         sep, lines[0] = sep or hint[1], "\n"
     tried = [_try_separator(lines, each, names) for each in ([sep] if sep else _SEPARATORS)]
     found = [layout for layout in tried if layout is not None]
@@ -143,7 +149,28 @@ def _detect(text: str, sep: str | None, names: Collection[str]) -> _Layout:
             f"no table of two or more columns starts at {one_line(first, 50)!r}; pass the "
             "character between its columns as sep"
         )
-    return max(found, key=lambda layout: layout.score)
+    best = max(found, key=lambda layout: layout.score)
+    # Said here, since the rows of such a file may not be as wide as the first.
+    if names and not best.score[0] and only_values(cells := lines[best.line].split()):
+        raise no_header(cells)
+    return best
+
+
+def _headless(text: str, sep: str | None, header: Sequence[str]) -> _Layout:
+    """The layout in which most of the first lines have one value for each name."""
+    lines = [x for x in itertools.islice(io.StringIO(text[:4_000_000]), SAMPLE_ROWS) if x.strip()]
+    if not lines:
+        raise DataError("the file is empty")
+    layouts = []
+    for each in [sep] if sep else _SEPARATORS:
+        try:
+            rows = [next(_reader([line.rstrip("\n")], each), []) for line in lines]
+        except csv.Error:
+            rows = []
+        fit = sum(len(row) >= len(header) >= len(filled(row)) for row in rows)
+        split = sum(len(row) > 1 for row in rows)
+        layouts.append(_Layout(each, -1, list(header), (fit, split), given=True))
+    return max(layouts, key=lambda layout: layout.score)
 
 
 def _fixed_width(lines: list[str]) -> list[list[str]] | None:
@@ -175,7 +202,7 @@ def _fixed_width(lines: list[str]) -> list[list[str]] | None:
 
 def _numbered_rows(table: str, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
     """The header and the rows under it, each with its line number in the file."""
-    if layout.sep == _SPACES:
+    if layout.sep == _SPACES and not layout.given:
         lines = {
             number: line.expandtabs().rstrip()
             for number, line in enumerate(table.split("\n"), layout.line + 1)
@@ -236,6 +263,12 @@ def _row_names(table: str, layout: _Layout) -> bool:
 
 def _ragged(number: int, row: list[str], header: list[str], layout: _Layout) -> DataError:
     sep = "spaces" if layout.sep == _SPACES else repr(layout.sep)
+    if layout.given:
+        return DataError(
+            f"line {number} has {len(row)} values separated by {sep}, and names has "
+            f"{len(header)}; give one name for each column, write NA for a missing value, or "
+            "pass sep"
+        )
     return DataError(
         f"line {number} has {len(row)} values separated by {sep}, and the header has "
         f"{len(header)}; write NA for a missing value, quote one that holds the separator, "
@@ -253,18 +286,31 @@ def _is_plain(table: str, sep: str, width: int) -> bool:
 
 
 def read_text(
-    raw: bytes, sep: str | None, encoding: str | None, names: Collection[str]
+    raw: bytes,
+    sep: str | None,
+    encoding: str | None,
+    names: Collection[str],
+    given: Sequence[str] | None = None,
 ) -> tuple[pd.DataFrame, str]:
-    """The cells of a text file under their column names, and the separator that it has."""
+    """The cells of a text file under their column names, and the separator that it has.
+
+    ``names`` help to find the header; a file without one has its columns' names ``given``.
+    """
     if sep is not None:
         sep = {"\\t": "\t", "tab": "\t", "\\s+": _SPACES, "space": _SPACES}.get(str(sep), sep)
         if not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n\x00':
             raise DataError(f"sep must be one character, such as ';' or ' ', not {sep!r}")
     text = decode(raw, encoding)
-    layout = _detect(text, sep, names)
+    if given is not None and (hint := _SEP_HINT.match(text)):
+        sep, text = sep or hint[1], text[hint.end() - 1 :]
+    layout = _detect(text, sep, names) if given is None else _headless(text, sep, given)
     if len(layout.header) > MAX_FILE_COLUMNS:
         raise DataError(f"the limit on columns in a text file is {MAX_FILE_COLUMNS:,}")
-    table = text.split("\n", layout.line)[-1]
+    if given is None:
+        table = text.split("\n", layout.line)[-1]
+    else:
+        # Stand-ins, because the names may hold the separator.
+        table = layout.sep.join(["x" if layout.sep != "x" else "y"] * len(given)) + "\n" + text
     if _is_plain(table, layout.sep, len(layout.header)):
         header, body, between = layout.header, table.partition("\n")[2], layout.sep
     else:
@@ -280,4 +326,4 @@ def read_text(
         dtype=object,
         na_filter=False,
     )
-    return name_table(header, cells), layout.sep
+    return name_table(header, cells) if given is None else name_headless(given, cells), layout.sep

@@ -70,7 +70,7 @@ def test_an_unseen_category_is_named():
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        (["no", "yes"], {"ordered": True}, "give levels"),
+        (["no", "yes", "maybe"], {"ordered": True}, "give levels"),
         (["low", "mid", "high"], {"ordered": True}, "give levels"),
         (np.linspace(0, 1, 15), {}, "Gaussian"),
         (np.arange(200), {}, "Gaussian"),
