@@ -10,6 +10,9 @@ from typing import Any, TextIO
 
 from bayeslm.errors import FitWarning, one_line
 
+#: Notices of changes to other libraries, such as ArviZ's, say nothing about the user's analysis.
+_FOR_PROGRAMMERS = (FutureWarning, DeprecationWarning, PendingDeprecationWarning, ImportWarning)
+
 
 def say(message: str) -> None:
     """One line on standard error. Text from a file cannot break it or steer the terminal."""
@@ -30,10 +33,12 @@ class Console:
         self._said: set[str] = set()
 
     def print(self, text: str, utf8: bool = False) -> None:
-        """With ``utf8`` the text is data, which must not depend on the terminal's encoding."""
+        """With ``utf8`` the text is data, whose encoding and line ends are the same everywhere."""
         stream = self._stdout
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding="utf-8" if utf8 else None, errors="backslashreplace")
+            if utf8:
+                stream.reconfigure(encoding="utf-8", newline="")
+            stream.reconfigure(errors="backslashreplace")
         try:
             stream.write(text if text.endswith("\n") else text + "\n")
             stream.flush()
@@ -54,6 +59,10 @@ class Console:
         text = str(message)
         if issubclass(category, FitWarning):
             self.doubts.append(text)
+        elif issubclass(category, _FOR_PROGRAMMERS):
+            return
+        else:
+            text = f"{category.__name__} from another library: {text}"
         if text not in self._said:
             self._said.add(text)
             say(f"warning: {text}")
