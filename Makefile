@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks benchmarks studies
+.PHONY: demo test test-generic test-slow lint notebooks benchmarks studies
 
 demo: $(VENV)/.with-core
 	$(BIN)/bayeslm demo
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto
+
+# The kernel again, compiled for a processor without vector or fused instructions.
+test-generic: $(VENV)/.with-test
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest -q tests/kernel
 
 test-slow: $(VENV)/.with-test $(VENV)/.with-notebooks
 	$(BIN)/python -m pytest -q -n auto -m slow

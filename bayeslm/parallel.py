@@ -179,7 +179,7 @@ def _blas(n_modules: int) -> Any:
     return ThreadpoolController()
 
 
-def progress_bar(total: int, label: str, progress: bool | None) -> Any:
+def progress_bar(total: int | None, label: str, progress: bool | None) -> Any:
     """A bar on standard error. With ``progress=None``, only in a terminal or a notebook."""
     from tqdm import tqdm
 

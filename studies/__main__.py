@@ -31,11 +31,11 @@ def header(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def coverage(run: Run) -> None:
+def coverage(run: Run, designs: list[str]) -> None:
     header(
         "Model", "Panels", "Parameters", "Mean coverage", "Lowest", "Highest", "Monte Carlo band"
     )
-    for name in DESIGNS:
+    for name in designs:
         hits = run(replicates.coverage, name, 500)
         shares, (n, count) = hits.mean(), hits.shape
         # A band that all the parameters stay inside together, 95 times in 100.
@@ -49,7 +49,7 @@ def coverage(run: Run) -> None:
         )
 
 
-def calibration(run: Run) -> None:
+def calibration(run: Run, designs: list[str]) -> None:
     header(
         "Model",
         "Panels",
@@ -58,7 +58,7 @@ def calibration(run: Run) -> None:
         "Least uniform",
         "Its p-value, Bonferroni",
     )
-    for name in DESIGNS:
+    for name in designs:
         ranks = run(replicates.ranks, name, 200)
         tenths = ranks * 10 // (replicates.RANKED + 1)
         pvalues = tenths.apply(lambda x: stats.chisquare(np.bincount(x, minlength=10)).pvalue)
@@ -72,7 +72,7 @@ def calibration(run: Run) -> None:
         )
 
 
-def lr_test(run: Run) -> None:
+def lr_test(run: Run, designs: list[str]) -> None:
     header("Null distribution", "Panels", "Rejected at 5%", "Monte Carlo error of 5%")
     rejected = run(replicates.rejections, "", 3000)
     for name, share in rejected.mean().items():
@@ -98,13 +98,14 @@ def main() -> None:
     parser.add_argument(
         "--panels", type=int, help="panels for each model, in place of the study's own number"
     )
+    parser.add_argument("--design", action="append", choices=list(DESIGNS), help="by default all")
     options = parser.parse_args()
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"there is no study {unknown.pop()!r}")
     workers, os.environ["BAYESLM_THREADS"] = cores(), "1"
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         for name in options.studies or STUDIES:
-            STUDIES[name](partial(replicate, pool, options.panels))
+            STUDIES[name](partial(replicate, pool, options.panels), options.design or list(DESIGNS))
 
 
 if __name__ == "__main__":

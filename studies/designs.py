@@ -31,6 +31,7 @@ class Design(NamedTuple):
                 "cluster": subject // max(self.cluster_size, 1),
                 "y": rng.integers(3, size=len(subject)),
                 **{item: rng.integers(2, size=len(subject)) for item in ITEMS},
+                "g": rng.normal(size=len(subject)),
             }
         )
         return blm.Panel(frame, "id", "time", cluster="cluster" if self.cluster_size else None)
@@ -43,6 +44,17 @@ _RESPONSES = {
     "response_c": [[0.9, 0.1], [0.35, 0.65]],
 }
 _TRIDIAGONAL = [[0.8, 0.2, 0], [0.1, 0.7, 0.2], [0, 0.15, 0.85]]
+#: A Gaussian item's default priors are scaled to the data, so no truth can be drawn from them.
+_GAUSSIAN_PRIORS = {
+    "response_g_location": blm.Prior("Normal", sigma=1),
+    "response_g_sd": blm.Prior("LogNormal", sigma=0.75),
+}
+_RARE = {
+    "cluster": [0.88, 0.12],
+    "initial": [[0.7, 0.3], [0.35, 0.65]],
+    "transition": [[[0.92, 0.08], [0.3, 0.7]], [[0.45, 0.55], [0.15, 0.85]]],
+    **_RESPONSES,
+}
 
 DESIGNS = {
     "basic": Design(
@@ -86,6 +98,39 @@ DESIGNS = {
             **_RESPONSES,
         },
         cluster_size=10,
+    ),
+    "Gaussian by state": Design(
+        blm.LatentMarkov(2, blm.Gaussian("g", "by_state"), priors=_GAUSSIAN_PRIORS),
+        {
+            "initial": [0.5, 0.5],
+            "transition": [[0.9, 0.1], [0.25, 0.75]],
+            "response_g": [0, 0],
+            "response_g_sd": [1, 4],
+        },
+    ),
+    "by time": Design(
+        blm.LatentMarkov(
+            2,
+            blm.Categorical(ITEMS, by_time=True, levels=[0, 1]),
+            transition=blm.Transition(by_time=True),
+        ),
+        {
+            "initial": [0.6, 0.4],
+            "transition": [[[0.85, 0.15], [0.25, 0.75]], [[0.3, 0.7], [0.6, 0.4]]] * 2,
+            **{name: [table] * WAVES for name, table in _RESPONSES.items()},
+        },
+    ),
+    "rare class": Design(
+        blm.LatentMarkov(
+            2,
+            _BINARY,
+            clusters=blm.Clusters(2),
+            priors={
+                x: blm.Prior("Dirichlet", alpha=1 + 30 * np.array(p)) for x, p in _RARE.items()
+            },
+        ),
+        _RARE,
+        cluster_size=5,
     ),
 }
 

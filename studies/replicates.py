@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 import bayeslm as blm
+from bayeslm.model.alignment import align
 from bayeslm.model.bound import bind
 from bayeslm.model.labels import Labeller
 from bayeslm.model.report import as_dataset, report
@@ -24,17 +25,22 @@ warnings.simplefilter("ignore", blm.FitWarning)
 
 
 def coverage(name: str, seed: int) -> pd.Series:
-    """Whether each 95% interval covers the truth. An estimate without an interval is a miss."""
+    """Whether each 95% interval covers the truth. An estimate without an interval is a miss.
+
+    The truth gets the fit's labels, since states with equal means may be numbered either way.
+    """
     design = DESIGNS[name]
     panel = blm.simulate(design.model, design.truth, design.template(COVERAGE_SUBJECTS), seed=seed)
     fit = blm.fit_ml(design.model, panel, starts=3, seed=seed, progress=False)
     summary = fit.summary().query("note != 'fixed'")
-    true = fit._cells.table(value=fit._report(fit._structure.read(design.truth)[None])[0])["value"]
+    theta = fit._structure.read(design.truth)[None]
+    theta = align(Labeller(fit._bound), fit._read(None)[1], theta, fit._theta).thetas
+    true = fit._cells.table(value=fit._report(theta)[0])["value"]
     return true[summary.index].between(summary["lower"], summary["upper"])
 
 
 def ranks(name: str, seed: int) -> pd.Series:
-    """The ranks, among posterior draws, of parameters drawn from the default priors.
+    """The ranks, among posterior draws, of parameters drawn from the model's priors.
 
     The truth and every draw get the same labelling rule, since a label is no parameter.
     """
@@ -45,7 +51,7 @@ def ranks(name: str, seed: int) -> pd.Series:
     params = as_dataset(prior.structure, report(prior.structure, theta, prior))
     panel = blm.simulate(design.model, params, template, seed=seed)
     post = blm.sample(design.model, panel, 300, 2, seed, tune=200, starts=6, progress=False)
-    labeller = Labeller(post._structure)
+    labeller = Labeller(post._bound, priors=True)
     thetas = np.array([labeller.canonical(x.copy()) for x in (theta, *post._thetas(RANKED))])
     values = post._report(thetas)
     found = post._cells.table(rank=(values[1:] < values[0]).sum(axis=0), fixed=post._cells.fixed)

@@ -10,8 +10,15 @@ import bayeslm as blm
 from tests.table import quietly
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-FILE = SHARED / "reference.toml"
-CASES = tomllib.loads(FILE.read_text()) if FILE.exists() else {}
+#: The topics of the second file that the library covers.
+TOPICS = {None, "search"}
+CASES = {
+    name: found
+    for file in (SHARED / "reference.toml", SHARED / "reference_next.toml")
+    if file.exists()
+    for name, found in tomllib.loads(file.read_text()).items()
+    if found.get("topic") in TOPICS
+}
 needs_data = pytest.mark.skipif(not CASES, reason="the reference panels in ../shared are absent")
 
 

@@ -222,7 +222,7 @@ def truth(name):
             values[p.name] = sharper / sharper.sum(-1, keepdims=True)
     values |= {key: np.array(x) for key, x in CHOSEN.get(name, {}).items()}
     theta = starts.enter(bound.likelihood, structure, structure.theta(values)).theta
-    theta = Labeller(structure, bound).canonical(theta)
+    theta = Labeller(bound).canonical(theta)
     return with_encoding(as_dataset(structure, report(structure, theta, bound)), structure.schema)
 
 

@@ -95,7 +95,7 @@ def test_a_random_mix_of_options_equals_the_sum_over_all_paths(seed):
     structure = bound.structure
     theta = starts.deterministic(structure) + 0.4 * rng.standard_normal(structure.size)
     params = as_dataset(
-        structure, report(structure, Labeller(structure).canonical(theta.copy()), bound)
+        structure, report(structure, Labeller(bound).canonical(theta.copy()), bound)
     )
     expected = Oracle(model, params, table.TIMES).solve(frame, panel.cluster)[0]
     assert bound.loglik(theta) == pytest.approx(expected, abs=1e-7)

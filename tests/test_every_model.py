@@ -11,9 +11,11 @@ from scipy import stats
 
 import bayeslm as blm
 from bayeslm.bayes.mode import pymc_objective
+from bayeslm.model.alignment import align
 from bayeslm.model.bound import Bound
 from bayeslm.model.labels import Labeller
-from bayeslm.parts.parameters import Relabelling
+from bayeslm.parts.relabelling import Relabelling
+from bayeslm.results.rank import model_rank
 from tests import table
 from tests.oracle import Oracle
 from tests.table import MODELS, TIMES, quietly
@@ -37,7 +39,8 @@ def true_values(name, result):
     """The truth by parameter. States with close mean responses may be numbered otherwise."""
     structure = result._structure
     theta = structure.read(table.truth(name))
-    theta = Labeller(structure).align(theta[None], result._thetas(1)[0])
+    labeller, centre = Labeller(result._bound), result._thetas(200).mean(axis=0)
+    theta = align(labeller, result._read(None)[1], theta[None], centre).thetas
     return result._cells.table(value=result._report(theta)[0])["value"]
 
 
@@ -104,17 +107,24 @@ def test_pymc_model_has_the_density_that_is_sampled(name):
 
 def test_allowed_relabellings_keep_the_likelihood_and_are_undone(name):
     fit, theta = table.fit(name), near_truth(name)
-    labeller = Labeller(fit._structure, fit._bound)
+    labeller = Labeller(fit._bound)
     theta = labeller.canonical(theta)
     orders = list(
         product(permutations(labeller.states), permutations(labeller.classes), [False, True])
     )
-    for order in (Relabelling(*order) for order in orders[:: -(-len(orders) // 60)]):
-        if labeller.allows(order):
-            moved = labeller.apply(theta, order)
-            assert fit._bound.loglik(moved) == pytest.approx(fit._bound.loglik(theta), abs=1e-7)
-            np.testing.assert_allclose(labeller.canonical(moved), theta, atol=1e-7)
-            np.testing.assert_allclose(labeller.align(moved[None], theta)[0], theta, atol=1e-7)
+    orders = [Relabelling(*order) for order in orders[:: -(-len(orders) // 60)]]
+    orders += [scope.relabelling(x) for scope in labeller.state_scopes[1:] for x in scope.rivals]
+    moved = np.array([labeller.apply(theta, order) for order in orders if labeller.allows(order)])
+    for other in moved:
+        assert fit._bound.loglik(other) == pytest.approx(fit._bound.loglik(theta), abs=1e-7)
+        np.testing.assert_allclose(labeller.canonical(other), theta, atol=1e-7)
+    aligned = align(labeller, fit._read(None)[1], moved, theta).thetas
+    np.testing.assert_allclose(aligned, np.broadcast_to(theta, moved.shape), atol=1e-7)
+
+
+def test_no_parameter_is_redundant(name):
+    fit = table.fit(name)
+    assert model_rank(fit._bound, fit._read(None)[1]) == fit.n_params
 
 
 def test_em_climbs_to_a_maximum_near_the_truth(name):

@@ -11,8 +11,6 @@ from tests.reference import CASES, SHARED, case, fit, needs_data
 from tests.table import quietly
 
 pytestmark = needs_data
-#: The reference for this case is not a value for its panel; see its own test.
-MISTAKEN = "nlsy_gaussian"
 #: Cases whose best mode is higher than the reference's. In both, some slopes are infinite.
 HIGHER = ["psid_lagged", "srhs_latent_covariates_k5"]
 
@@ -23,7 +21,7 @@ def cases(*names):
         return [*slow, pytest.mark.xdist_group(f"reference_{name}")]
 
     return pytest.mark.parametrize(
-        "name", [pytest.param(x, marks=marks(x)) for x in names or CASES if x != MISTAKEN]
+        "name", [pytest.param(x, marks=marks(x)) for x in names or CASES]
     )
 
 
@@ -42,7 +40,7 @@ def test_case_holds_with_the_defaults(name):
     assert result.converged
     assert result.n_params == expected.pop("n_params")
     assert result.loglik > loglik - tolerance
-    assert name in HIGHER or result.loglik < loglik + tolerance
+    assert expected.pop("or_higher", False) or name in HIGHER or result.loglik < loglik + tolerance
     for key, values in expected.items():
         if key == "viterbi":
             paths = result.decode().groupby("id")["state"].agg(lambda x: "".join(map(str, x)))
@@ -84,15 +82,31 @@ def test_higher_modes_agree_with_the_sum_over_all_paths(name, subjects):
 
 
 @pytest.mark.slow
-def test_gaussian_reference_is_a_lower_mode_without_the_first_wave():
-    """LMest was given the times 0, 2 and 4, and R drops an index of 0."""
-    result, (model, panel), expected = fit(MISTAKEN), case(MISTAKEN), CASES[MISTAKEN]["expected"]
-    assert result.n_params == expected["n_params"]
-    summed = Oracle(model, result.params, panel.times).solve(panel.frame)[0]
-    assert result.loglik == pytest.approx(summed, abs=1e-6)
-    later = blm.Panel(panel.frame.query("time > 0"), "id", "time")
-    modes = blm.fit_ml(model, later, starts=60, seed=1).starts["objective"]
-    assert (modes - expected["loglik"]).abs().min() < 0.01
+def test_the_default_search_reaches_the_best_mode_of_mvad_from_every_seed():
+    best = CASES["mvad_k4"]["expected"]["loglik"]
+    found = [blm.fit_ml(*case("mvad_k4"), seed=seed).loglik for seed in range(20)]
+    assert found == pytest.approx([best] * 20, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_few_starts_on_mvad_reach_the_best_mode_or_say_that_they_may_not_have():
+    for seed in range(6):
+        result = quietly(blm.fit_ml, *case("mvad_k4"), starts=8, seed=seed)
+        best = result.loglik > CASES["mvad_k4"]["expected"]["loglik"] - 0.01
+        assert best or "raise starts" in " ".join(result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 7])
+def test_the_best_finite_mode_stands_beside_an_infinite_one(seed, tmp_path):
+    result = quietly(blm.fit_ml, *case("psid_lagged"), seed=seed)
+    finite = CASES["psid_lagged"]["expected"]["loglik"]
+    assert result.loglik == pytest.approx(-3586.59, abs=0.01)
+    assert f"best_finite (log-likelihood {finite:.3f})" in repr(result)
+    result.save(tmp_path / "fit.nc")
+    other = blm.load(tmp_path / "fit.nc").best_finite
+    assert other.loglik == pytest.approx(finite, abs=0.01)
+    assert np.isfinite(other.se["response_employment_coef"]).all()
 
 
 def test_the_papers_marijuana_figures():

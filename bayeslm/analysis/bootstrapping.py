@@ -11,9 +11,10 @@ from bayeslm import display
 from bayeslm.analysis.hypotheses import HypothesisTest
 from bayeslm.analysis.ratio import check_sign, likelihood_ratio
 from bayeslm.arrays import Floats
-from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
+from bayeslm.model.alignment import align
 from bayeslm.model.bound import Bound, read_other
 from bayeslm.model.labels import Labeller
 from bayeslm.model.structure import Structure
@@ -21,7 +22,7 @@ from bayeslm.parallel import one_blas_thread, progress_bar, run_tasks, seeds, wh
 from bayeslm.results.fit import Fit
 from bayeslm.results.predictive import limits
 from bayeslm.results.replication import Replicator
-from bayeslm.results.uncertainty import check_level
+from bayeslm.results.uncertainty import Draws, check_level, independent_draws
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,10 +37,15 @@ class Bootstrap:
     kind : str
     n_failed : int
         The replicates whose fit failed or did not converge, which are left out.
+    warnings : list of str
+        The doubts that were raised about the replicates.
     """
 
-    def __init__(self, fit: Fit, kind: str, values: Floats, n_failed: int) -> None:
+    def __init__(
+        self, fit: Fit, kind: str, values: Floats, n_failed: int, warnings: list[str]
+    ) -> None:
         self.fit, self.kind, self.n_failed, self._values = fit, kind, n_failed, values
+        self.warnings = warnings
 
     @property
     def replicates(self) -> xr.Dataset:
@@ -62,7 +68,10 @@ class Bootstrap:
         )
 
     def _lines(self) -> list[str]:
-        return [f"Bootstrap ({self.kind}), {len(self._values)} replicates"]
+        return [
+            f"Bootstrap ({self.kind}), {len(self._values)} replicates",
+            *(f"Warning: {message}" for message in self.warnings),
+        ]
 
     def __repr__(self) -> str:
         return display.as_text(self._lines(), self.summary())
@@ -79,23 +88,19 @@ class _Source(NamedTuple):
     starts: int
     replicator: Replicator | None = None
     bound: Bound | None = None
-    #: For a cluster bootstrap: each subject's unit, weight and cluster.
-    members: tuple[Any, Any, Any] | None = None
+    draws: Draws | None = None
 
 
 def _resampled(source: _Source, rng: np.random.Generator) -> Bound:
     assert source.bound is not None
-    weights = source.bound.unit_weights
-    if source.members is None:
-        drawn = max(round(weights.sum()), 1)
-        return source.bound.reweighted(
-            rng.multinomial(drawn, weights / weights.sum()) * weights.sum() / drawn
-        )
-    unit, weight, cluster = source.members
-    counts = np.bincount(
-        rng.integers(cluster.max() + 1, size=cluster.max() + 1), minlength=cluster.max() + 1
+    weights, draws = source.bound.unit_weights, source.draws
+    if draws is None:
+        counts = rng.multinomial(round(weights.sum()), weights / weights.sum())
+        return source.bound.reweighted(counts.astype(float))
+    counts = np.bincount(rng.integers(draws.size, size=draws.size), minlength=draws.size)
+    return source.bound.reweighted(
+        np.bincount(draws.unit, draws.weight * counts[draws.draw], len(weights))
     )
-    return source.bound.reweighted(np.bincount(unit, weight * counts[cluster], len(weights)))
 
 
 def _replicate(source: _Source, seed: int) -> list[Run]:
@@ -111,8 +116,8 @@ def _replicate(source: _Source, seed: int) -> list[Run]:
     best = []
     for bound, (structure, theta) in zip(bounds, source.models, strict=True):
         first = np.clip(structure.theta(structure.values(theta), 1e-4), -12, 12)
-        runs = search.run_starts(
-            bound, search.starting_points(structure, source.starts, seed, first)
+        runs = search.Runner(bound).starts(
+            search.starting_points(structure, source.starts, seed, first)
         )
         run = max(runs, key=lambda run: run.value)
         best.append(Run(run.theta, run.trace[-1:], run.converged, run.failure))
@@ -183,17 +188,19 @@ def bootstrap(
         raise DataError(
             'the panel has no clusters; give Panel a cluster column, or use kind="subject"'
         )
-    elif kind == "cluster" and grid.cluster is not None and not bound.clustered:
-        subjects, units = bound.subject_units()
-        cluster = np.unique(grid.cluster[subjects], return_inverse=True)[1]
-        source = source._replace(bound=bound, members=(units, grid.weights[subjects], cluster))
     elif kind in ("subject", "cluster"):
-        source = source._replace(bound=bound)
+        source = source._replace(
+            bound=bound, draws=independent_draws(bound, grid, kind == "cluster")
+        )
     else:
         raise ModelError(f'kind must be "parametric", "subject" or "cluster", not {kind!r}')
-    done = _run(source, fit, replicates, seed, executor, progress)
-    thetas = Labeller(fit._structure).align(np.array([runs[0].theta for runs in done]), fit._theta)
-    return Bootstrap(fit, kind, fit._report(thetas), replicates - len(done))
+    with noting() as doubts:
+        done = _run(source, fit, replicates, seed, executor, progress)
+        thetas = np.array([runs[0].theta for runs in done])
+        aligned = align(Labeller(bound), fit._read(None)[1], thetas, fit._theta, "replicates")
+        for message in aligned.doubts:
+            warn(message)
+    return Bootstrap(fit, kind, fit._report(aligned.thetas), replicates - len(done), doubts)
 
 
 def bootstrap_lr_test(
@@ -222,7 +229,7 @@ def bootstrap_lr_test(
         Starts for each model on each panel. With too few, the p-value comes out too small.
     """
     statistic = likelihood_ratio(restricted, full)
-    if restricted.n_params > full.n_params:
+    if restricted.rank > full.rank:
         raise ModelError("the first model has more parameters; pass the restricted fit first")
     check_sign(statistic)
     models = [(fit._structure, fit._theta) for fit in (restricted, full)]
@@ -236,5 +243,5 @@ def bootstrap_lr_test(
         )
     pvalue = (1 + int((null >= statistic - 1e-6).sum())) / (1 + len(null))
     return HypothesisTest(
-        statistic, full.n_params - restricted.n_params, pvalue, "bootstrap", np.empty(0), null
+        statistic, full.rank - restricted.rank, pvalue, "bootstrap", np.empty(0), null
     )

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from bayeslm.errors import ModelError
-from bayeslm.results.base import Result
+from bayeslm.errors import ModelError, warn
+from bayeslm.model.alignment import align
+from bayeslm.model.labels import Labeller
+from bayeslm.results.base import AVERAGED_DRAWS, Result
 
 
 def compare_estimates(
@@ -43,10 +47,33 @@ def compare_estimates(
         name if count == 1 else f"{name}_{count}"
         for name, count in zip(methods, counts, strict=True)
     ]
-    columns = {}
-    for name, result in (*zip(names, results, strict=True), *named.items()):
+    columns, listed = {}, dict(zip(names, results, strict=True)) | named
+    _check_labels(listed)
+    for name, result in listed.items():
         columns[name] = result._cells.table(value=np.array(result._values))["value"]
         if intervals:
             summary = result.summary(level)
             columns |= {f"{name}_{end}": summary[end] for end in ("lower", "upper")}
     return pd.concat(columns, axis=1, sort=False).rename_axis("parameter")
+
+
+def _check_labels(results: dict[str, Result]) -> None:
+    """Labels with almost equal expected responses can be numbered differently in two results."""
+    (first, reference), *others = results.items()
+    alike = {
+        name: result
+        for name, result in others
+        if result.panel is reference.panel is not None
+        and replace(result.model, priors=None) == replace(reference.model, priors=None)
+    }
+    if not alike:
+        return
+    centres = np.array(
+        [x._thetas(AVERAGED_DRAWS).mean(axis=0) for x in (reference, *alike.values())]
+    )
+    aligned = align(Labeller(reference._bound), reference._read(None)[1], centres[1:], centres[0])
+    for name in np.array(list(alike))[aligned.changed]:
+        warn(
+            f"{name!s} numbers some states or classes otherwise than {first} does, so their rows "
+            "do not match; compare their response profiles to see which is which"
+        )

@@ -8,6 +8,7 @@ from bayeslm.analysis import chibar
 from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
 from bayeslm.analysis.nesting import embed
 from bayeslm.arrays import Bools, Floats
+from bayeslm.data.grid import is_whole
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.model import starts
 from bayeslm.model.bound import Bound, read_other
@@ -17,6 +18,7 @@ from bayeslm.model.report import report
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, seeds
 from bayeslm.results.fit import Fit
+from bayeslm.results.rank import rank_at
 from bayeslm.results.replication import Replicator
 
 #: The expected information is the mean square of the scores of about this many simulated subjects.
@@ -54,6 +56,11 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> float:
     if not same:
         raise DataError(
             "the fits are not on the same data; fit both models to one panel and the same items"
+        )
+    if not is_whole(a.weights).all():
+        warn(
+            "the weights are not whole numbers, and a likelihood-ratio test holds only for counts "
+            'of subjects; for survey weights use wald_test(..., errors="sandwich")'
         )
     return 2 * (full.loglik - restricted.loglik)
 
@@ -109,7 +116,8 @@ def lr_test(restricted: Fit, full: Fit, seed: int | None = 0) -> HypothesisTest:
     puts parameters on their boundary, such as transition probabilities of zero, and where it is an
     inequality (``monotone`` or ``inequalities``); then the p-value is for the least favourable
     case, in which all are equalities. The weights come from the expected information, exactly for
-    up to three constraints and by Monte Carlo for more.
+    up to three constraints and by Monte Carlo for more. The degrees of freedom are the difference
+    of the models' ranks, so redundant parameters do not count.
 
     Parameters
     ----------
@@ -146,7 +154,7 @@ def lr_test(restricted: Fit, full: Fit, seed: int | None = 0) -> HypothesisTest:
 
 def _locate(restricted: Fit, full: Fit, point: Floats, rng: np.random.Generator) -> Floats:
     inner, outer = restricted._read(None), full._read(None)
-    if restricted.n_params > full.n_params:
+    if restricted.rank > full.rank:
         raise ModelError(
             "the models are not nested this way round: the first has more parameters; pass the "
             "restricted fit first"
@@ -154,7 +162,7 @@ def _locate(restricted: Fit, full: Fit, point: Floats, rng: np.random.Generator)
     inside = embed(inner, outer, point)
     if inside is not None and _inequalities(outer[0], inside):
         # Near the estimate the full model's inequalities may hold by luck.
-        labeller = Labeller(inner[0])
+        labeller = Labeller(restricted._bound)
         for number in range(12):
             far = starts.enter(
                 restricted._bound.likelihood, inner[0], starts.random(inner[0], rng, number)
@@ -178,7 +186,7 @@ def _null(
     statistic: float,
     rng: np.random.Generator,
 ) -> HypothesisTest:
-    small, large, df = restricted._structure, full._structure, full.n_params - restricted.n_params
+    small, large, df = restricted._structure, full._structure, full.rank - restricted.rank
     kept = _inequalities(large, inside)
     shared = {item for items in kept for item in items}
     own = _inequalities(small, point)
@@ -191,6 +199,14 @@ def _null(
         raise ModelError(
             "this null mixes inequalities with other boundaries; test them one at a time, or "
             f"{_BOOTSTRAP}"
+        )
+    # Redundancy only lowers the degrees of freedom, if the null is no special point for it.
+    if any(fit.rank < fit.n_params for fit in (restricted, full)) and (
+        tested or len(zeros) or rank_at(full._bound, full._read(None)[1], inside) < full.rank
+    ):
+        raise ModelError(
+            "a model here has redundant parameters, and the null is on a boundary or leaves more "
+            f"of them without effect, so no chi-squared mixture applies; {_BOOTSTRAP}"
         )
     if tested:
         covariance, basis, _ = _covariance(restricted, point, rng)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import html
 import math
-import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from bayeslm.data.panel import Panel
-from bayeslm.errors import FitWarning, ModelError, warn
+from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.ml.estimate import fit_ml
 from bayeslm.model.description import LatentMarkov, check_model
-from bayeslm.parallel import progress_bar
+from bayeslm.parallel import progress_bar, whole_number
 from bayeslm.parts.clusters import Clusters
 from bayeslm.results.fit import Fit
 
@@ -31,45 +32,53 @@ class Selection:
     table : pandas.DataFrame
         One row for each candidate: ``states`` (and ``classes``), ``loglik``, ``n_params``, ``aic``,
         ``bic``, ``sabic`` (BIC with (n + 2) / 24 for n), ``entropy``, how many of the ``starts``
-        ``reached_best``, and the number of its ``warnings``.
+        ``reached_best``, and the number of its ``warnings``, and its ``rank``.
     fits : dict
         Each candidate's `Fit`, by its number of states, or by (states, classes).
     best : Fit
         The one with the lowest ``criterion``.
+    failures : dict
+        Why each candidate that is not in the table could not be fitted.
+    warnings : list of str
+        The doubts about the choice itself.
     """
 
     table: pd.DataFrame
     fits: dict[Any, Fit]
     best: Fit
     criterion: str
+    failures: dict[Any, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def _shown(self) -> pd.DataFrame:
         lowest = self.table[self.criterion] == self.table[self.criterion].min()
         digits = {"loglik": 3, "aic": 1, "bic": 1, "sabic": 1, "entropy": 3}
-        return self.table.round(digits).assign(
-            best=lowest.map({True: self.criterion.upper(), False: ""})
+        same = self.table["rank"].equals(self.table["n_params"]) if "rank" in self.table else False
+        return (
+            self.table.drop(columns=["rank"] * same)
+            .round(digits)
+            .assign(best=lowest.map({True: self.criterion.upper(), False: ""}))
         )
 
     def __repr__(self) -> str:
-        return str(self._shown().to_string(index=False))
+        notes = (f"Warning: {message}" for message in self.warnings)
+        return "\n".join([self._shown().to_string(index=False), *notes])
 
     def _repr_html_(self) -> str:
-        return str(self._shown().to_html(index=False, border=0))
+        notes = (f"<p>Warning: {html.escape(message)}</p>" for message in self.warnings)
+        return "".join([self._shown().to_html(index=False, border=0), *notes])
 
 
 def _counts(name: str, given: Any) -> list[int]:
     counts = list(dict.fromkeys(given if isinstance(given, Iterable) else [given]))
     if not counts:
         raise ModelError(f"{name} is empty; give some numbers, such as range(1, 5)")
-    return counts
+    return [whole_number(name, count, 1) for count in counts]
 
 
-def _candidate(model: LatentMarkov, states: int, classes: int | None) -> LatentMarkov | None:
-    """None where a single state leaves the classes nothing to act on."""
+def _candidate(model: LatentMarkov, states: int, classes: int | None = None) -> LatentMarkov:
     clusters = model.clusters
     if classes is not None:
-        if states == 1 and classes > 1:
-            return None
         clusters = (
             None if classes == 1 else dataclasses.replace(clusters or Clusters(1), classes=classes)
         )
@@ -102,7 +111,8 @@ def select(
 ) -> Selection:
     """Fit a model with several numbers of states, and of classes, by maximum likelihood.
 
-    Only the best fit's warnings are raised; the others keep theirs in their ``warnings``.
+    Only the best fit's warnings are raised; the others keep theirs in their ``warnings``. A
+    candidate that cannot be fitted is left out, with a warning.
 
     Parameters
     ----------
@@ -118,34 +128,72 @@ def select(
     check_model(model)
     if criterion not in _CRITERIA:
         raise ModelError(f"criterion must be one of {', '.join(_CRITERIA)}, not {criterion!r}")
-    pairs = [
-        (k, m)
-        for k in _counts("states", states)
-        for m in ([None] if classes is None else _counts("classes", classes))
-    ]
-    candidates = {
-        (k if m is None else (k, m)): found for k, m in pairs if (found := _candidate(model, k, m))
-    }
-    if not candidates:
+    ranges = {"states": _counts("states", states)}
+    if classes is not None:
+        ranges["classes"] = _counts("classes", classes)
+    # A single state leaves classes nothing to act on.
+    wanted = [x for x in product(*ranges.values()) if x[0] > 1 or max(x) == 1]
+    if not wanted:
         raise ModelError("classes need at least two states to act on; add to states")
-    fits, rows, raised = {}, [], {}
-    with progress_bar(len(candidates), "Models", progress) as bar:
-        for key, candidate in candidates.items():
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", FitWarning)
-                fits[key] = fit = fit_ml(
-                    candidate, panel, starts, seed, executor=executor, progress=progress
-                )
-            raised[key] = [
-                str(warning.message) for warning in caught if warning.category is FitWarning
-            ]
-            rows.append(_row(fit, classes is not None))
+    fits: dict[Any, Fit] = {}
+    errors: dict[Any, ValueError] = {}
+    with progress_bar(len(wanted), "Models", progress) as bar:
+        for counts in wanted:
+            key = counts if classes is not None else counts[0]
+            try:
+                with noting(silent=True):
+                    fits[key] = fit_ml(
+                        _candidate(model, *counts),
+                        panel,
+                        starts,
+                        seed,
+                        executor=executor,
+                        progress=progress,
+                    )
+            except (DataError, ModelError) as error:
+                errors[key] = error
             bar.update()
-    table = pd.DataFrame(rows)
-    best = list(fits)[int(table[criterion].argmin())]
-    for message in raised[best]:
+    if not fits:
+        raise next(iter(errors.values()))
+    table = pd.DataFrame([_row(fit, classes is not None) for fit in fits.values()])
+    best = list(fits.values())[int(table[criterion].argmin())]
+    doubts = [f"the candidate {key} is left out: {error}" for key, error in errors.items()]
+    doubts += _doubts(table, criterion, best, list(ranges))
+    for message in [*best.warnings, *doubts]:
         warn(message)
-    return Selection(table, fits, fits[best], criterion)
+    failures = {key: str(error) for key, error in errors.items()}
+    return Selection(table, fits, best, criterion, failures, doubts)
+
+
+def _penalty(fit: Fit, criterion: str) -> float:
+    """What a criterion charges for each parameter."""
+    size = fit._bic_size
+    return {"aic": 2.0, "bic": math.log(size), "sabic": math.log((size + 2) / 24)}[criterion]
+
+
+def _doubts(table: pd.DataFrame, criterion: str, best: Fit, varied: list[str]) -> list[str]:
+    doubts, row, name = [], table[criterion].argmin(), criterion.upper()
+    for what in (what for what in varied if table[what].nunique() > 1):
+        chosen = table[what].iloc[row]
+        if chosen == table[what].max() or 1 < chosen == table[what].min():
+            more = "more" if chosen == table[what].max() else "fewer"
+            doubts.append(
+                f"{name} chose {chosen} {what}, the end of the range that was fitted, so {more} "
+                f"may be better still; widen {what}"
+            )
+    if _penalty(best, criterion) < 1:
+        doubts.append(
+            f"on so few subjects {name} charges only {_penalty(best, criterion):.2f} for a "
+            "parameter, and so favours the largest model; use another criterion"
+        )
+    by_rank = table[criterion] - (table["n_params"] - table["rank"]) * _penalty(best, criterion)
+    if by_rank.argmin() != row:
+        other = " and ".join(f"{table[what].iloc[by_rank.argmin()]} {what}" for what in varied)
+        doubts.append(
+            f"some candidates have redundant parameters, which {name} counts; by their ranks it "
+            f"would choose {other}"
+        )
+    return doubts
 
 
 def _row(fit: Fit, classes: bool) -> dict[str, Any]:
@@ -156,9 +204,10 @@ def _row(fit: Fit, classes: bool) -> dict[str, Any]:
         "n_params": fit.n_params,
         "aic": fit.aic,
         "bic": fit.bic,
-        "sabic": -2 * fit.loglik + fit.n_params * math.log((fit.n_subjects + 2) / 24),
+        "sabic": -2 * fit.loglik + fit.n_params * _penalty(fit, "sabic"),
         "entropy": fit.entropy,
         "reached_best": fit.n_best,
         "starts": len(fit.starts),
         "warnings": len(fit.warnings),
+        "rank": fit.rank,
     }

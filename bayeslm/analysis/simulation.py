@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeslm.data.formula import Terms
 from bayeslm.data.panel import Panel
-from bayeslm.errors import ModelError
+from bayeslm.errors import ModelError, noting
 from bayeslm.kernel.tree import ranges
 from bayeslm.model.description import LatentMarkov, check_model
 from bayeslm.model.reading import Reading, check_panel, on_fitted_times, relaid
@@ -116,15 +116,10 @@ def simulate(
         columns[name] = pd.Series(values + 1).where(ran | ~drawn.present)
     frame = pd.DataFrame(dict(frame.items()) | columns)
     frame = frame[drawn.present & (rows >= 0)].reset_index(drop=True)
-    return Panel(
-        frame,
-        template.id,
-        template.time,
-        None,
-        template.cluster,
-        align=template.align,
-        fill=template.fill,
-    )
+    keys = (template.id, template.time, None, template.cluster)
+    # The template has raised whatever there is to say about these times.
+    with noting(silent=True):
+        return Panel(frame, *keys, align=template.align, fill=template.fill)
 
 
 def _completed(panel: Panel, model: LatentMarkov, missed_waves: bool) -> Panel:
@@ -237,11 +232,11 @@ def _schema(
         )
         for item in fed_back(model)
     }
-    stand_in = (
-        Panel(panel.frame.assign(**stand_ins), panel.id, panel.time, align=panel.align)
-        if stand_ins
-        else panel
-    )
+    stand_in = panel
+    if stand_ins:
+        with noting(silent=True):
+            frame = panel.frame.assign(**stand_ins)
+            stand_in = Panel(frame, panel.id, panel.time, align=panel.align)
     reading = Reading(
         model,
         stand_in,

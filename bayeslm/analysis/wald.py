@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Bools, Floats
 from bayeslm.errors import DataError, ModelError, suggest
 from bayeslm.model.structure import Structure
 from bayeslm.parts.parameters import Real
@@ -33,9 +33,12 @@ def wald_test(
     """
     if not isinstance(fit, Fit) or fit._penalised:
         raise ModelError("a Wald test needs a result of fit_ml; otherwise, read the intervals")
-    contrasts = _contrasts(fit._structure, term, of)
+    contrasts, tested = _contrasts(fit._structure, term, of)
     uncertainty = fit._covariance(errors)
-    if np.isnan(uncertainty.errors(lambda thetas: thetas @ contrasts.T, False).se).any():
+    unknown = np.isnan(uncertainty.errors(lambda thetas: thetas @ contrasts.T, False).se).any()
+    if unknown or any(
+        (where & tested[name]).any() for name, where in fit._runaway.items() if name in tested
+    ):
         raise ModelError(
             f"a coefficient of {term!r} is infinite or not identified, so it has no Wald test; "
             "use lr_test"
@@ -50,9 +53,9 @@ def wald_test(
     return chi_squared_test(float(values @ np.linalg.solve(covariance, values)), len(values))
 
 
-def _contrasts(structure: Structure, term: str, of: str | None) -> Floats:
-    """Orthonormal rows, whose products with theta are all zero when the term's coefficients are."""
-    rows, known = [np.empty((0, structure.size))], []
+def _contrasts(structure: Structure, term: str, of: str | None) -> tuple[Floats, dict[str, Bools]]:
+    """Orthonormal rows that map theta to zero if the term's coefficients are; and those cells."""
+    rows, known, cells = [np.empty((0, structure.size))], [], {}
     for p in structure.parameters:
         parts = (p.name.removesuffix("_coef"), p.name.removesuffix("_state_coef"))
         if not (isinstance(p, Real) and p.name.endswith("_coef") and of in (None, *parts)):
@@ -62,6 +65,7 @@ def _contrasts(structure: Structure, term: str, of: str | None) -> Floats:
         matches = np.array(
             [_plain(term) in _spellings(*x) for x in zip(terms.names, terms.factors, strict=True)]
         )
+        cells[p.name] = matches.reshape(-1, *[1] * (p.free.ndim - 1)) & p.free
         own = p.mix(np.eye(p.size))[matches[np.nonzero(p.free)[0]]]
         rows.append(np.zeros((len(own), structure.size)))
         rows[-1][:, structure.slices[p.name]] = own
@@ -69,7 +73,7 @@ def _contrasts(structure: Structure, term: str, of: str | None) -> Floats:
         where = "the model" if of is None else repr(of)
         listed = f" Its terms are: {', '.join(dict.fromkeys(known)) or 'none'}."
         raise ModelError(f"{where} has no term {term!r}.{suggest(term, known) or listed}")
-    return np.linalg.qr(np.vstack(rows).T)[0].T
+    return np.linalg.qr(np.vstack(rows).T)[0].T, cells
 
 
 def _plain(text: str) -> str:

@@ -4,6 +4,10 @@ This is the only package that imports PyMC or PyTensor, and it does so only in t
 need them.
 """
 
+import warnings
+
 from bayeslm import caches
 
 caches.find_room()
+# PyMC 5 imports the old ArviZ, which announces its successor once a day.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)

@@ -13,14 +13,13 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
-from bayeslm.ml.estimate import estimating
+from bayeslm.ml.estimate import as_fit, estimating
 from bayeslm.model import climb, starts
 from bayeslm.model.bound import Bound, Objective, Point, bind
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.labels import Labeller
 from bayeslm.model.starts import off_boundary
 from bayeslm.parallel import progress_bar, whole_number
-from bayeslm.results import doubts
 from bayeslm.results.fit import Fit
 
 #: How many of EM's modes are followed up under the priors.
@@ -94,34 +93,6 @@ def inside(bound: Bound, theta: Floats) -> Floats:
     return np.clip(theta, -10, 10)
 
 
-class Mode(NamedTuple):
-    """A mode's best run, and how many runs reached it."""
-
-    run: Run
-    starts: int
-
-
-def distinct_modes(bound: Bound, runs: list[Run], most: int) -> list[Mode]:
-    """The highest modes.
-
-    Modes of one height differ if they give the subjects different likelihoods, whatever the labels.
-    """
-    modes: list[Mode] = []
-    seen: list[Floats] = []
-    for run in sorted((run for run in runs if not run.failure), key=lambda run: -run.value):
-        level = [at for at, x in enumerate(modes) if x.run.value - run.value < search.SAME_MODE]
-        if len(modes) == most and not level:
-            break
-        own = bound.unit_loglik(run.theta)
-        same = next((at for at in level if np.abs(own - seen[at]).max() <= 0.1), None)
-        if same is not None:
-            modes[same] = Mode(modes[same].run, modes[same].starts + 1)
-        elif len(modes) < most:
-            modes.append(Mode(run, 1))
-            seen.append(own)
-    return modes
-
-
 class Leads(NamedTuple):
     """EM's highest modes, labelled in order so that priors meet the states that they are for."""
 
@@ -130,23 +101,25 @@ class Leads(NamedTuple):
     counts: list[int]
     total: int
 
-    def doubts(self, runs: list[Run]) -> list[str]:
-        """Given a run from each point, the warning if only one start leads to the best."""
+    def reached(self, runs: list[Run]) -> tuple[int, int]:
+        """Given a run from each point: how many starts lead to the best, and out of how many."""
         best = max(run.value for run in runs) - search.SAME_MODE
-        reached = sum(n for n, run in zip(self.counts, runs, strict=True) if run.value > best)
-        return doubts.rare_mode(reached, self.total)
+        led = sum(n for n, run in zip(self.counts, runs, strict=True) if run.value > best)
+        return max(led, 1), self.total
 
 
 def from_em(
     bound: Bound, count: int | None, seed: Any, executor: Any, progress: bool | None
 ) -> Leads:
-    runs = search.explore(bound, count, seed, executor=executor, progress=progress)
-    modes = distinct_modes(bound, runs, _MODES)
+    runs = search.explore(search.Runner(bound, executor, progress), count, seed)
+    modes = search.distinct_modes(bound, runs)
+    # Under the priors, a wide mode that many starts reach can outrank higher, narrow ones.
+    modes = modes[:_MODES] + sorted(modes[_MODES:], key=lambda mode: -mode.starts)[:1]
     if not modes:
         # The priors can hold what the likelihood cannot, such as a collapsing variance.
         size = min(len(runs), _MODES)
         return Leads(search.starting_points(bound.structure, size, seed), [1] * size, size)
-    labeller = Labeller(bound.structure, bound)
+    labeller = Labeller(bound)
     points = [labeller.canonical(mode.run.theta) for mode in modes]
     return Leads(points, [mode.starts for mode in modes], len(runs))
 
@@ -209,7 +182,5 @@ def fit_map(
             for theta in points:
                 runs.append(run(theta))
                 bar.update()
-        fit = search.as_fit(bound, panel, runs, "map", penalised=not flat)
-        for message in leads.doubts(runs) if start is None else ():
-            fit._warn(message)
-        return fit
+        reached = leads.reached(runs) if start is None else None
+        return as_fit(bound, panel, runs, "map", not flat, reached)

@@ -14,13 +14,14 @@ import numpy as np
 
 from bayeslm import stack
 from bayeslm.arrays import Array, Floats
-from bayeslm.bayes.mode import Leads, distinct_modes, from_em, inside, maximise
+from bayeslm.bayes.mode import Leads, from_em, inside, maximise
 from bayeslm.data.panel import Panel
-from bayeslm.errors import ModelError
+from bayeslm.errors import ModelError, noting
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
 from bayeslm.ml.estimate import estimating
-from bayeslm.model.bound import Bound, bind
+from bayeslm.model.alignment import align
+from bayeslm.model.bound import Bound, bind, read_other
 from bayeslm.model.climb import usable
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.information import curvature
@@ -33,7 +34,7 @@ from bayeslm.parallel import (
     seeds,
     whole_number,
 )
-from bayeslm.results.doubts import check_quadrature
+from bayeslm.results.doubts import check_quadrature, rare_mode
 from bayeslm.results.posterior import Posterior
 
 #: Another mode matters if its log posterior density is within this of the best.
@@ -131,7 +132,8 @@ def posterior_modes(bound: Bound, leads: Leads) -> tuple[list[Run], list[str]]:
         for x in leads.points
     ]
     search.best_run(runs)
-    return [mode.run for mode in distinct_modes(bound, runs, len(runs))], leads.doubts(runs)
+    modes = search.distinct_modes(bound, runs)
+    return [mode.run for mode in modes], rare_mode(*leads.reached(runs))
 
 
 def _root(bound: Bound, mode: Floats) -> Floats:
@@ -158,7 +160,7 @@ def run_chains(
     executor: Any,
     progress: bool | None,
 ) -> tuple[Floats, dict[str, Array]]:
-    """Theta with the axes (chain, draw, parameter), labelled like ``mode``; and the statistics."""
+    """Theta with the axes (chain, draw, parameter), and the statistics."""
     chains, draws = len(chain_seeds), settings["draws"]
     if not len(mode):
         return np.empty((chains, draws, 0)), {"diverging": np.zeros((chains, draws), dtype=bool)}
@@ -176,8 +178,7 @@ def run_chains(
             lambda n: job.tick or bar.update(n * each),
             bound.cost > _THREADED_COST,
         )
-    theta = np.concatenate([theta for theta, _ in done])
-    theta = Labeller(bound.structure, priors=True).align(theta, mode).reshape(chains, draws, -1)
+    theta = np.array([theta for theta, _ in done])
     return theta, {name: np.array([stats[name] for _, stats in done]) for name in _STATS}
 
 
@@ -193,11 +194,39 @@ def _unvisited(posterior: Posterior, labeller: Labeller, modes: list[Run]) -> li
         away = thetas - draws.mean(axis=0)
         return ((away @ precision) * away).sum(axis=1)
 
-    found = distance(labeller.align(np.array([run.theta for run in rivals]), draws.mean(axis=0)))
+    points = np.array([run.theta for run in rivals])
+    found = distance(align(labeller, posterior._read(None)[1], points, draws.mean(axis=0)).thetas)
     typical = np.quantile(distance(draws), 0.95)
     return [
         modes[0].value - run.value for run, far in zip(rivals, found, strict=True) if far > typical
     ]
+
+
+def _labelled(
+    labeller: Labeller, panel: Panel, mode: Floats, theta: Floats, stats: dict[str, Array]
+) -> Posterior:
+    """The draws with the labels of ``mode``, renumbered so that the posterior means rise."""
+    bound = labeller.bound
+
+    def result(thetas: Floats) -> Posterior:
+        shaped = np.reshape(thetas, theta.shape)
+        posterior = Posterior(bound.structure, panel, bound.n_subjects, shaped, stats)
+        posterior._bound = bound
+        return posterior
+
+    with noting(silent=True):
+        reading = read_other(bound.structure, panel)[1]
+    flat = theta.reshape(theta.shape[0] * theta.shape[1], -1)
+    flat, doubts, _ = align(labeller, reading, flat, mode)
+    posterior = result(flat)
+    for rising in (labeller.rising_states, labeller.rising_classes):
+        if steps := rising(posterior._cells.variables(posterior._values)):
+            flat = np.array([labeller.apply(draw, *steps) for draw in flat])
+            posterior = result(flat)
+    posterior.warnings += bound.notes
+    for message in doubts:
+        posterior._warn(message)
+    return posterior
 
 
 def sample(
@@ -252,17 +281,10 @@ def sample(
         search_seed = seed if isinstance(seed, int) else search_seed
         leads = from_em(bound, starts, search_seed, executor, progress)
         modes, doubts = posterior_modes(bound, leads)
-        labeller = Labeller(bound.structure, bound, priors=True)
+        labeller = Labeller(bound, priors=True)
         mode = labeller.canonical(modes[0].theta)
         theta, stats = run_chains(bound, mode, chain_seeds, settings, executor, progress)
-        posterior = Posterior(bound.structure, panel, bound.n_subjects, theta, stats)
-        posterior._bound = bound
-        # Two states can change places between the mode and the mean.
-        order = labeller.rising_states(posterior._cells.variables(posterior._values[None]))
-        if not order.keeps_states:
-            theta = np.array([[labeller.apply(draw, order) for draw in chain] for chain in theta])
-            posterior = Posterior(bound.structure, panel, bound.n_subjects, theta, stats)
-            posterior._bound = bound
+        posterior = _labelled(labeller, panel, mode, theta, stats)
         posterior._review()
         doubts += [
             f"the starts found another mode of similar height (log posterior {gap:.1f} lower) that "

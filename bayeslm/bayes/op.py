@@ -14,6 +14,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from bayeslm.errors import ModelError
 from bayeslm.kernel.compiler import SOURCE_DIGEST
 from bayeslm.kernel.dense import forward_backward
+from bayeslm.kernel.selftest import check_dense
 
 #: PyTensor's cache key ignores the kernel's source, so this number stands in for it.
 CACHE_VERSION = int(SOURCE_DIGEST, 16) + 1
@@ -138,6 +139,7 @@ def forward_logp(initial: Any, transition: Any, log_emission: Any) -> Any:
             raise ModelError(f"{name} has {array.ndim} axes; forward_logp needs {axes}")
     initial, transition = pt.atleast_Nd(initial, n=2), pt.atleast_Nd(transition, n=4)
     _check_shapes(initial.type.shape, transition.type.shape, log_emission.type.shape)
+    check_dense()
     return Forward()(initial, transition, log_emission)
 
 

@@ -55,6 +55,10 @@ class Grid:
         return np.repeat(self.weights, np.diff(self.offsets))
 
 
+def is_whole(weights: np.ndarray) -> np.ndarray:
+    return np.abs(weights - np.round(weights)) < 1e-9
+
+
 def _code_key(values: pd.Series, role: str) -> tuple[np.ndarray, pd.Index]:
     codes, labels = factorize(values)
     absent = codes < 0

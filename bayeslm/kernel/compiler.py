@@ -11,7 +11,14 @@ from typing import Any
 import numba
 from numba.core import event
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# An option that is left out is inherited from whoever compiles first, and PyTensor asks for
+# fastmath, under which the vector exp loses its rounding step.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": False,
+}
 
 
 def _digest() -> str:

@@ -33,6 +33,8 @@ class Run:
     trace: list[float] = field(default_factory=list)
     converged: bool = False
     failure: str | None = None
+    #: The lower modes that it reached first, and left by a rearrangement.
+    passed: list[Run] = field(default_factory=list)
 
     @property
     def value(self) -> float:

@@ -6,15 +6,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.kernel.compiler import announce_compiling
 from bayeslm.ml import search
-from bayeslm.model.bound import bind
+from bayeslm.ml.em import Run
+from bayeslm.model.bound import Bound, bind
 from bayeslm.model.description import LatentMarkov
+from bayeslm.model.labels import Labeller
+from bayeslm.model.separation import runaway_slopes
 from bayeslm.model.starts import off_boundary
 from bayeslm.parallel import one_blas_thread, whole_number
-from bayeslm.results.fit import Fit
+from bayeslm.results import doubts
+from bayeslm.results.fit import Fit, Search
 
 
 @contextmanager
@@ -49,7 +57,8 @@ def fit_ml(
     starts
         How many starts to run: a deterministic one, and then random ones. The default is ten for
         each state and each further class, and more while fewer than five reach the best mode and
-        they are cheap; or 1 if ``start`` is given.
+        they are cheap; or 1 if ``start`` is given. Where they disagree, the search goes on from
+        rearrangements of their best modes, for up to a few times the starts' own work.
     seed
         Fixes the random starts.
     start
@@ -80,14 +89,54 @@ def fit_ml(
     with estimating(progress):
         bound = bind(model, panel)
         first = None if start is None else off_boundary(bound, bound.structure.read(start))
-        runs = search.explore(
-            bound,
-            1 if starts is None and start is not None else starts,
-            seed,
-            first,
-            executor=executor,
-            progress=progress,
-            max_iterations=max_iterations,
-            tolerance=tolerance,
-        )
-        return search.as_fit(bound, panel, runs, "ml")
+        runner = search.Runner(bound, executor, progress, max_iterations, tolerance)
+        count = 1 if starts is None and start is not None else starts
+        return as_fit(bound, panel, search.explore(runner, count, seed, first), "ml")
+
+
+def _best_finite(bound: Bound, runs: list[Run]) -> Floats | None:
+    """The highest mode at which no slope is infinite."""
+    modes = (mode.run for mode in search.distinct_modes(bound, runs)[1:] if mode.run.converged)
+    finite = next((run for run in modes if not runaway_slopes(bound, run.theta)), None)
+    return None if finite is None else Labeller(bound).canonical(finite.theta)
+
+
+def as_fit(
+    bound: Bound,
+    panel: Panel,
+    runs: list[Run],
+    method: str,
+    penalised: bool = False,
+    reached: tuple[int, int] | None = None,
+) -> Fit:
+    """The best of ``runs``, with its labels in order and its doubts raised.
+
+    ``reached`` says how many starts led there and how many there were, if those are not the runs.
+    """
+    best = search.best_run(runs)
+    theta = Labeller(bound, priors=penalised).canonical(best.theta)
+    record = pd.DataFrame(
+        {
+            "objective": [np.nan if run.failure else run.value for run in runs],
+            "iterations": [
+                sum(max(len(x.trace) - 1, 0) for x in (run, *run.passed)) for run in runs
+            ],
+            "converged": [run.converged and not run.failure for run in runs],
+            "reached_best": [run.value > best.value - search.SAME_MODE for run in runs],
+            "failure": [run.failure or "" for run in runs],
+            "rearranged": [len(run.passed) for run in runs],
+        }
+    ).rename_axis("start")
+    runaway = {} if penalised else runaway_slopes(bound, theta)
+    finite = _best_finite(bound, runs) if runaway else None
+    found = Search(
+        theta, bound.loglik(theta), best.converged, record, np.array(best.trace), penalised, finite
+    )
+    fit = Fit(bound.structure, panel, method, bound.n_subjects, found)
+    fit._bound, fit._runaway = bound, runaway
+    fit.warnings += bound.notes
+    failures = [run.failure for run in runs if run.failure]
+    if failures:
+        fit._warn(f"{len(failures)} of {len(runs)} starts failed and were set aside: {failures[0]}")
+    doubts.review(fit, reached or (fit.n_best, len(runs)))
+    return fit

@@ -1,23 +1,24 @@
-"""Runs many starts and keeps the best; shared by every estimator."""
+"""The search for the best mode: many starts, and then rearrangements of their modes."""
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayeslm.arrays import Floats
-from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.ml.em import Run, run_em
+from bayeslm.ml.neighbours import neighbours
 from bayeslm.model import starts
 from bayeslm.model.bound import Bound
 from bayeslm.model.labels import Labeller
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import progress_bar, run_tasks, seeds, whole_number
-from bayeslm.results import doubts
-from bayeslm.results.fit import Fit, Search
 
 MAX_ITERATIONS = 5000
 TOLERANCE = 1e-8
@@ -28,10 +29,12 @@ THREADED_COST = 200_000
 #: On a panel of more blocks than this, all starts make a short run and only the best go on.
 _LARGE = 8
 _SHORT_RUN, _CONTINUED = 12, 3
-#: By default, starts are added until so many agree, or until either limit is reached.
-_AGREEING, _MOST_STARTS = 5, 400
+#: The search ends once so many starts agree and so many modes were rearranged, or most agree.
+_AGREEING, _REARRANGED, _MOST_STARTS = 5, 4, 400
 #: In units of `Chunk.cost`: a few seconds' work, and what Python adds to each iteration.
 _MOST_WORK, _OVERHEAD = 8e9, 400_000
+#: A mode's neighbours run so many at a time, up to a limit, and only to a rough tolerance.
+_BATCH, _MOST_NEIGHBOURS, _ROUGH = 4, 64, 1e-3
 
 
 def default_starts(structure: Structure) -> int:
@@ -46,12 +49,8 @@ def starting_points(
     structure: Structure, count: int, seed: Any, first: Floats | None = None
 ) -> list[Floats]:
     """``first`` or the deterministic start, and then random ones."""
-    return _points(structure, seeds(seed, count - 1), first)
-
-
-def _points(structure: Structure, chosen: list[int], first: Floats | None) -> list[Floats]:
     first = starts.deterministic(structure) if first is None else first
-    return [first, *_random(structure, chosen)]
+    return [first, *_random(structure, seeds(seed, count - 1))]
 
 
 def _random(structure: Structure, chosen: list[int], done: int = 0) -> list[Floats]:
@@ -64,55 +63,135 @@ def _one(shared: tuple[Bound, int, float], theta: Floats) -> Run:
     return run_em(bound, theta, max_iterations, tolerance)
 
 
-def run_starts(
-    bound: Bound,
-    points: list[Floats],
-    executor: Any = None,
-    progress: bool | None = False,
-    max_iterations: int = MAX_ITERATIONS,
-    tolerance: float = TOLERANCE,
-) -> list[Run]:
-    """EM from each of ``points``."""
-    screened = (
-        len(bound.blocks) > _LARGE and len(points) > _CONTINUED and max_iterations > _SHORT_RUN
-    )
-    with progress_bar(len(points) + _CONTINUED * screened, "EM starts", progress) as bar:
+@dataclass
+class Runner:
+    """Runs EM on one bound model, and counts the work done."""
 
-        def run(thetas: list[Floats], limit: int, threads: bool) -> list[Run]:
-            return run_tasks(_one, (bound, limit, tolerance), thetas, executor, bar.update, threads)
+    bound: Bound
+    executor: Executor | None = None
+    progress: bool | None = False
+    max_iterations: int = MAX_ITERATIONS
+    tolerance: float = TOLERANCE
+    work: float = 0.0
 
-        if not screened:
-            return run(points, max_iterations, bound.cost > THREADED_COST)
-        runs = run(points, _SHORT_RUN, True)
-        best = sorted(range(len(runs)), key=lambda at: -runs[at].value)[:_CONTINUED]
-        for at, rest in zip(
-            best,
-            run([runs[at].theta for at in best], max_iterations - _SHORT_RUN, False),
-            strict=True,
-        ):
-            rest.trace[:1] = runs[at].trace
-            runs[at] = rest
+    def run(self, points: list[Floats], limit: int, tolerance: float, tick: Any) -> list[Run]:
+        bound = self.bound
+        # The blocks of a large panel keep the cores busy without several runs at once.
+        threads = bound.cost > THREADED_COST and (
+            len(bound.blocks) <= _LARGE or limit <= _SHORT_RUN
+        )
+        runs = run_tasks(_one, (bound, limit, tolerance), points, self.executor, tick, threads)
+        self.work += sum(len(run.trace) for run in runs) * (bound.cost + _OVERHEAD)
+        return runs
+
+    def finish(self, runs: list[Run], tick: Any) -> list[Run]:
+        """The ``runs``, carried on to convergence."""
+        limit = max(self.max_iterations - max(len(run.trace) - 1 for run in runs), 0)
+        rests = self.run([run.theta for run in runs], limit, self.tolerance, tick)
+        for run, rest in zip(runs, rests, strict=True):
+            rest.trace[:1] = run.trace
+        return rests
+
+    def starts(self, points: list[Floats]) -> list[Run]:
+        """EM from each of ``points``."""
+        large = len(self.bound.blocks) > _LARGE
+        screened = large and len(points) > _CONTINUED and self.max_iterations > _SHORT_RUN
+        with progress_bar(len(points) + _CONTINUED * screened, "EM starts", self.progress) as bar:
+            limit = _SHORT_RUN if screened else self.max_iterations
+            runs = self.run(points, limit, self.tolerance, bar.update)
+            if screened:
+                best = sorted(range(len(runs)), key=lambda at: -runs[at].value)[:_CONTINUED]
+                for at, rest in zip(
+                    best, self.finish([runs[x] for x in best], bar.update), strict=True
+                ):
+                    runs[at] = rest
         return runs
 
 
-def explore(
-    bound: Bound, count: int | None, seed: Any, first: Floats | None = None, **options: Any
-) -> list[Run]:
-    """EM from ``count`` starts; by default, from more where few agree and they are cheap."""
-    structure = bound.structure
-    if count is not None:
-        points = starting_points(structure, whole_number("starts", count, 1), seed, first)
-        return run_starts(bound, points, **options)
-    size, chosen = default_starts(structure), seeds(seed, _MOST_STARTS - 1)
-    runs = run_starts(bound, _points(structure, chosen[: size - 1], first), **options)
-    while size > _AGREEING and len(runs) < _MOST_STARTS and len(bound.blocks) <= _LARGE:
-        best = max(run.value for run in runs)
-        work = sum(len(run.trace) for run in runs) * (bound.cost + _OVERHEAD)
-        agreeing = sum(run.value >= best - SAME_MODE for run in runs)
-        if agreeing >= _AGREEING or work > _MOST_WORK:
+class _Rearranger:
+    """Leads runs from their modes to higher neighbouring ones, within a ``budget`` of work."""
+
+    def __init__(self, runner: Runner, rng: np.random.Generator, budget: float) -> None:
+        self.runner, self.rng, self.budget = runner, rng, budget
+        self.labeller = Labeller(runner.bound)
+        #: The heights of the modes whose neighbours were tried, and the run to which each led.
+        self.tried: list[tuple[float, Run | None]] = []
+        self.roads = 0
+
+    @property
+    def spent(self) -> bool:
+        return self.runner.work > self.budget
+
+    def knows(self, run: Run) -> bool:
+        return any(abs(run.value - height) < SAME_MODE for height, _ in self.tried)
+
+    def _higher(self, run: Run, tick: Any) -> Run | None:
+        runner = self.runner
+        points = islice(neighbours(self.labeller, run.theta, self.rng), _MOST_NEIGHBOURS)
+        rough = max(_ROUGH, runner.tolerance)
+        while not self.spent and (batch := list(islice(points, _BATCH))):
+            best = max(runner.run(batch, runner.max_iterations, rough, tick), key=lambda x: x.value)
+            if best.converged and best.value > run.value + SAME_MODE:
+                (best,) = runner.finish([best], tick)
+                if not best.failure:
+                    return best
+        return None
+
+    def lead(self, run: Run, tick: Any) -> Run:
+        """``run``, taken up through its neighbours until none is higher."""
+        self.roads, passed = self.roads + 1, list(run.passed)
+        while True:
+            led = [to for height, to in self.tried if abs(run.value - height) < SAME_MODE]
+            higher = led[0] if led else self._higher(run, tick)
+            if not led:
+                self.tried.append((run.value, higher))
+            if higher is None or higher.value <= run.value:
+                return dataclasses.replace(run, passed=passed)
+            run, passed = higher, [*passed, run]
+
+    def improve(self, runs: list[Run]) -> bool:
+        """Lead on one run of each mode, best first. Says whether enough of them agree."""
+        with progress_bar(None, "Rearranged modes", self.runner.progress) as bar:
+            for at in sorted(range(len(runs)), key=lambda at: -runs[at].value):
+                if self.spent or self._settled(runs):
+                    break
+                if runs[at].converged and not runs[at].failure and not self.knows(runs[at]):
+                    runs[at] = self.lead(runs[at], bar.update)
+        return agreeing(runs) >= min(_AGREEING, len(runs))
+
+    def _settled(self, runs: list[Run]) -> bool:
+        count = agreeing(runs)
+        enough = count > len(runs) / 2 or (count >= _AGREEING and self.roads >= _REARRANGED)
+        return count == len(runs) or (self.roads > 0 and enough)
+
+
+def agreeing(runs: list[Run]) -> int:
+    best = max(run.value for run in runs)
+    return sum(run.value > best - SAME_MODE for run in runs)
+
+
+def explore(runner: Runner, count: int | None, seed: Any, first: Floats | None = None) -> list[Run]:
+    """EM from ``count`` starts, led on through neighbouring modes where they disagree.
+
+    By default, more starts are added while few agree and they are cheap.
+    """
+    structure = runner.bound.structure
+    size = default_starts(structure) if count is None else whole_number("starts", count, 1)
+    *chosen, spare = seeds(seed, max(size, _MOST_STARTS))
+    first = starts.deterministic(structure) if first is None else first
+    runs = runner.starts([first, *_random(structure, chosen[: size - 1])])
+    cheap = _MOST_WORK * min(1, size / default_starts(structure))
+    budget = max(1.5 * runner.work, cheap if count is None else min(cheap, 4 * runner.work))
+    rearranger = _Rearranger(runner, np.random.default_rng(spare), budget)
+    while not rearranger.improve(runs):
+        if (
+            count is not None
+            or len(runs) >= _MOST_STARTS
+            or runner.work > _MOST_WORK
+            or size <= _AGREEING
+        ):
             break
-        points = _random(structure, chosen[: len(runs) + size - 1], len(runs) - 1)
-        runs += run_starts(bound, points, **options)
+        runs += runner.starts(_random(structure, chosen[: len(runs) + size - 1], len(runs) - 1))
     return runs
 
 
@@ -123,28 +202,29 @@ def best_run(runs: list[Run]) -> Run:
     return best
 
 
-def as_fit(
-    bound: Bound, panel: Panel, runs: list[Run], method: str, penalised: bool = False
-) -> Fit:
-    """The best of ``runs``, with its labels in order and its doubts raised."""
-    best = best_run(runs)
-    theta = Labeller(bound.structure, bound, priors=penalised).canonical(best.theta)
-    record = pd.DataFrame(
-        {
-            "objective": [np.nan if run.failure else run.value for run in runs],
-            "iterations": [max(len(run.trace) - 1, 0) for run in runs],
-            "converged": [run.converged and not run.failure for run in runs],
-            "reached_best": [run.value > best.value - SAME_MODE for run in runs],
-            "failure": [run.failure or "" for run in runs],
-        }
-    ).rename_axis("start")
-    search = Search(
-        theta, bound.loglik(theta), best.converged, record, np.array(best.trace), penalised
-    )
-    fit = Fit(bound.structure, panel, method, bound.n_subjects, search)
-    fit._bound = bound
-    failures = [run.failure for run in runs if run.failure]
-    if failures:
-        fit._warn(f"{len(failures)} of {len(runs)} starts failed and were set aside: {failures[0]}")
-    doubts.review(fit)
-    return fit
+class Mode(NamedTuple):
+    """A mode's best run, and how many runs ended there."""
+
+    run: Run
+    starts: int
+
+
+def distinct_modes(bound: Bound, runs: list[Run]) -> list[Mode]:
+    """The modes that the runs reached or passed through, highest first.
+
+    Modes of one height differ if they give the subjects different likelihoods, whatever the labels.
+    """
+    visits = [Mode(run, 1) for run in runs if not run.failure]
+    visits += [Mode(earlier, 0) for run in runs for earlier in run.passed]
+    modes: list[Mode] = []
+    seen: list[Floats] = []
+    for run, count in sorted(visits, key=lambda visit: -visit.run.value):
+        level = [at for at, x in enumerate(modes) if x.run.value - run.value < SAME_MODE]
+        own = bound.unit_loglik(run.theta)[:100_000]
+        same = next((at for at in level if np.abs(own - seen[at]).max() <= 0.1), None)
+        if same is None:
+            modes.append(Mode(run, count))
+            seen.append(own)
+        else:
+            modes[same] = Mode(modes[same].run, modes[same].starts + count)
+    return modes

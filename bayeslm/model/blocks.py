@@ -35,13 +35,16 @@ class Block:
     usage: dict[int, Floats]
 
 
-def split(structure: Structure, reading: Reading, folded: bool) -> list[Block]:
-    """With ``folded``, sequences may be cut in two, which only a decoder cannot follow."""
+def split(structure: Structure, reading: Reading, folded: bool, shared: bool) -> list[Block]:
+    """With ``folded``, sequences may be cut in two, which only a decoder cannot follow.
+
+    Unless equal responses are ``shared``, each cell has its own emission, and so its own counts.
+    """
     covariates = {
         key: reading.covariates(key, terms) for key, terms in structure.schema.terms.items()
     }
     return share_out(
-        lambda subjects: _Builder(structure, reading, covariates, subjects).block(folded),
+        lambda subjects: _Builder(structure, reading, covariates, subjects).block(folded, shared),
         _groups(structure, reading, covariates),
     )
 
@@ -49,6 +52,14 @@ def split(structure: Structure, reading: Reading, folded: bool) -> list[Block]:
 def clustered(structure: Structure, reading: Reading) -> bool:
     """Whether the independent units are clusters rather than subjects."""
     return structure.model.clusters is not None and reading.panel.grid.cluster is not None
+
+
+def unit_shares(structure: Structure, reading: Reading, subjects: Ints) -> Floats:
+    """Weights for the ``subjects`` of some whole units, under which each unit counts once."""
+    grid = reading.panel.grid
+    if grid.cluster is None or not clustered(structure, reading):
+        return grid.weights[subjects]
+    return 1 / np.bincount(grid.cluster[subjects])[grid.cluster[subjects]]
 
 
 def _groups(structure: Structure, reading: Reading, covariates: dict[str, Floats]) -> list[Ints]:
@@ -149,12 +160,15 @@ class _Builder:
             function, groups, np.repeat(np.hstack(columns), len(variants), 0)
         )
         if table.terms:
-            self.usage[index] = np.repeat(np.bincount(row, self.weight[used]), len(variants))
+            weight = self.weight[used]
+            if table.role == "classes":
+                weight = unit_shares(self.structure, self.reading, self.subjects)
+            self.usage[index] = np.repeat(np.bincount(row, weight), len(variants))
         offset = np.zeros(len(self.cells), dtype=np.int64)
         offset[used] = start + row * (len(variants) * function.row_size)
         return offset, function.row_size * (len(variants) > 1)
 
-    def block(self, folded: bool) -> Block:
+    def block(self, folded: bool, shared: bool) -> Block:
         structure, n = self.structure, len(self.cells)
         # A step is at `step + class * stride`, and a response at `offset + node * stride`.
         step, stride = np.zeros(n, dtype=np.int64), np.zeros(n, dtype=np.int64)
@@ -169,7 +183,9 @@ class _Builder:
             else:
                 step += offset
                 stride += size * (offset > 0)
-        emit, example = distinct([offset for offset, _ in responses], n)
+        emit, example = distinct(
+            [offset for offset, _ in responses] if shared else [np.arange(n)], n
+        )
         n_nodes, n_classes = len(structure.node_weights), len(structure.paths)
         terms = np.stack(
             [

@@ -41,10 +41,14 @@ Objective = Callable[[Floats], Point]
 class Bound:
     """A `Structure` with the subjects of one panel. It holds no frame, and so is light to send."""
 
-    def __init__(self, structure: Structure, found: Reading, folded: bool = True) -> None:
+    def __init__(
+        self, structure: Structure, found: Reading, folded: bool = True, shared: bool = True
+    ) -> None:
         structure.prepare()
         self.structure = structure
-        self.blocks: list[Block] = blocks.split(structure, found, folded)
+        self.blocks: list[Block] = blocks.split(structure, found, folded, shared)
+        #: The occasions at which chains start.
+        self.entries: Ints = np.unique(found.panel.grid.occasion[found.start[found.subjects]])
         self.n_subjects = found.n_subjects
         self.clustered = blocks.clustered(structure, found)
         self.n_watched = sum(len(at) for p in structure.closed for at in p.vectors())

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.data.formula import Terms, check_formula
-from bayeslm.data.grid import has_own_times, skips_categories, uneven_gaps
+from bayeslm.data.grid import has_own_times, is_whole, skips_categories, uneven_gaps
 from bayeslm.data.labels import show_all
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, warn
@@ -217,11 +217,13 @@ def warn_about(reading: Reading) -> None:
         who = f"{len(empty)} subjects have" if len(empty) > 1 else "1 subject has"
         warn(f"{who} no response{after}, so n_subjects does not count them: {names}")
     weights = panel.grid.weights[reading.subjects]
-    if (weights % 1).any() and not 0.5 < weights.mean() < 2:
+    if not is_whole(weights).all():
+        scale = f", and BIC takes the {len(weights):,} subjects for {weights.sum():,.6g}"
         warn(
-            f"the weights in {panel.weights!r} are read as frequencies, so errors and BIC take the "
-            f"{len(weights):,} subjects for {weights.sum():,.6g}; rescale survey weights to "
-            "average 1"
+            f"the weights in {panel.weights!r} are not whole, yet the usual errors, tests and "
+            f"posterior read them as counts of subjects{scale * (not 0.5 < weights.mean() < 2)}; "
+            'for survey weights those are too sure, so use errors="sandwich" or a subject '
+            "bootstrap, which count each subject once"
         )
     chain = model.transition
     steady = not getattr(chain, "by_time", True) and getattr(chain, "pattern", "") != "identity"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayeslm import stack
 from bayeslm.arrays import Bools, Floats
 from bayeslm.model.blocks import Block
 from bayeslm.model.bound import Bound
@@ -106,9 +107,8 @@ def as_dataset(structure: Structure, found: dict[str, Variable], **lead: Any) ->
     used = {dim for variable in found.values() for dim in variable.dims}
     coords = {dim: index.rename(None) for dim, index in structure.coords.items() if dim in used}
     data = {name: ((*lead, *dims), values) for name, (dims, values) in found.items()}
-    return xr.Dataset(
-        data, coords={**lead, **{dim: (dim, _plain(index)) for dim, index in coords.items()}}
-    )
+    labels = {dim: (dim, _plain(index)) for dim, index in coords.items()}
+    return stack.writable(xr.Dataset(data, coords={**lead, **labels}))
 
 
 def _plain(index: Any) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError, suggest
 from bayeslm.kernel.chunk import RowFunction
+from bayeslm.kernel.selftest import check_likelihood
 from bayeslm.kernel.trace import Recorder, Tape
 from bayeslm.limits import check_limit
 from bayeslm.model.description import LatentMarkov
@@ -57,6 +58,7 @@ class Structure:
         for family, terms in zip(model.measurement, model._term_keys(), strict=True):
             self._add(family._parts(context, terms))
         self.tables = [part for part in self.parts if isinstance(part, Table)]
+        self.chain_tables = [t for t in self.tables if t.role in ("initial", "transition")]
         self.parameters: list[Parameter] = [p for part in self.parts for p in part.parameters]
         stops = np.cumsum([0, *(p.size for p in self.parameters)]).tolist()
         self.slices = {p.name: slice(*stops[i : i + 2]) for i, p in enumerate(self.parameters)}
@@ -125,6 +127,7 @@ class Structure:
     @cached_property
     def likelihood_tape(self) -> Tape:
         """Theta to the coefficients and a zero; it watches the `closed` probabilities."""
+        check_likelihood()
         recorder, values, _ = self._traced
         watched = [x for p in self.closed for at in p.vectors() for x in values[p.name].flat[at]]
         return recorder.tape([*_flatten(self._coefficients), 0.0], watched)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError
-from bayeslm.parts.parameters import Parameter, Relabelling
+from bayeslm.parts.parameters import Parameter
+from bayeslm.parts.relabelling import Relabelling, Timeline, Use, is_period
 from bayeslm.parts.schema import Schema
 
 #: Each parameter's value by its name: numbers, or traced values.
@@ -105,6 +106,10 @@ class Part:
     """Owns some parameters. Every method that takes `Values` must work on traced ones too."""
 
     parameters: list[Parameter]
+    #: The tables that it supplies with parameters, if it is no table itself.
+    tables: Sequence[Table] = ()
+    #: Whether `relabel` can treat its periods, and its origins and destinations, separately.
+    by_occasion: bool = False
 
     def report(self, values: Values) -> dict[str, Variable]:
         """Its free parameters as users read them. A table's probabilities are added elsewhere."""
@@ -113,6 +118,41 @@ class Part:
     def read(self, given: Given) -> Values:
         """The inverse of `report`."""
         return {p.name: given(p.name, p.dims) for p in self.parameters}
+
+    def uses(self, timeline: Timeline) -> dict[str, Use]:
+        """Whose states each of its axes over states refers to."""
+        found = [use.occasions for table in self.tables for use in table.uses(timeline).values()]
+        occasions = np.concatenate([np.empty(0, dtype=int), *found])
+        return {"state": Use(occasions, np.zeros_like(occasions))}
+
+    def ties(self, timeline: Timeline) -> list[Ints]:
+        """Sets of occasions whose states share parameters, and so must be numbered alike."""
+        uses = self.uses(timeline)
+        if not self.by_occasion:
+            return [np.concatenate([np.empty(0, dtype=int), *(x.occasions for x in uses.values())])]
+        shared = {
+            axis for p in self.parameters if not any(map(is_period, p.dims)) for axis in p.dims
+        }
+        if any(getattr(p, "odd", False) for p in self.parameters):
+            shared.add("to_state")
+        return [
+            occasions[(periods == period) | (axis in shared)]
+            for axis, (occasions, periods) in uses.items()
+            for period in np.unique(periods)
+        ]
+
+    def seen(self, order: Relabelling, timeline: Timeline) -> Relabelling:
+        """What a renumbering at some occasions, which breaks none of its `ties`, is for it."""
+        if order.occasions is None:
+            return order
+        reach = {
+            axis: np.bincount(periods, np.isin(occasions, list(order.occasions))) > 0
+            for axis, (occasions, periods) in self.uses(timeline).items()
+        }
+        if not any(reached.any() for reached in reach.values()):
+            return replace(order, states=tuple(range(len(order.states))), occasions=None)
+        each = tuple((axis, tuple(reached.tolist())) for axis, reached in reach.items())
+        return replace(order, occasions=None, reach=each if self.by_occasion else ())
 
     def allows(self, order: Relabelling) -> bool:
         """Whether the relabelled model is the same model."""
@@ -170,6 +210,16 @@ class Table(Part):
     def period(self, occasions: Ints) -> Ints:
         """The period of each occasion. Those after the fit's last use its period."""
         return self.period_of[np.minimum(occasions, len(self.period_of) - 1)]
+
+    def uses(self, timeline: Timeline) -> dict[str, Use]:
+        if self.role == "transition":
+            moves, periods = timeline.moves, self.period(timeline.moves)
+            return {"from_state": Use(moves - 1, periods), "to_state": Use(moves, periods)}
+        if self.role == "classes":
+            return {}
+        asked = [at for item in self.items for at in timeline.asked[item]]
+        occasions = np.unique(asked) if self.items else timeline.starts
+        return {"state": Use(occasions, self.period(occasions))}
 
     def coefficients(self, values: Values) -> tuple[Array, Array]:
         """``base`` with axes (group, value) and the slopes with axes (term, linear)."""

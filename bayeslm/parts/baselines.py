@@ -7,9 +7,10 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import zeros
-from bayeslm.parts.base import Context, Given, Values
+from bayeslm.parts.base import Context, Given, Part, Values
 from bayeslm.parts.conditional import Conditional, Layout
-from bayeslm.parts.parameters import Relabelling, Simplex, one_pseudo_observation
+from bayeslm.parts.parameters import Simplex, one_pseudo_observation
+from bayeslm.parts.relabelling import Relabelling, Timeline, Use
 
 
 def normalised(weights: Floats) -> Floats:
@@ -46,6 +47,8 @@ class Free(Conditional):
             closed_form=not self.linked,
         )
         self.own(self.simplex)
+        # Stayers, differences and a second order all compare one occasion's state with another's.
+        self.by_occasion = not (layout.stayers or layout.difference or len(layout.dims) > 2)
 
     def baseline(self, values: Values) -> Array:
         return values[self.simplex.name]
@@ -69,10 +72,13 @@ class Stationary(Conditional):
 
     def __init__(self, context: Context, layout: Layout, chain: Conditional) -> None:
         super().__init__(context, layout)
-        self.chain = chain
+        self.chain, self.tables = chain, [chain]
         for parameter in chain.parameters:
             if isinstance(parameter, Simplex):
                 parameter.closed_form = False
+
+    def uses(self, timeline: Timeline) -> dict[str, Use]:
+        return Part.uses(self, timeline)
 
     def baseline(self, values: Values) -> Array:
         bases, _ = self.chain.coefficients(values)

@@ -18,8 +18,9 @@ from bayeslm.kernel.trace import log, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parts.base import Context, Given, Table, Values, Variable, choose
 from bayeslm.parts.links import Link
-from bayeslm.parts.parameters import TOO_MANY, Parameter, Real, Relabelling
+from bayeslm.parts.parameters import TOO_MANY, Parameter, Real
 from bayeslm.parts.priors import Prior
+from bayeslm.parts.relabelling import Relabelling
 
 #: The default prior's standard deviation for the effect of one standard deviation, in logits.
 SLOPE_SCALE = 1.5
@@ -267,5 +268,5 @@ class Conditional(Table):
         ordered = self.link.cumulative and self.linked and self.role != "response"
         if ordered and not (order.keeps_states or order.reverses_states):
             return False
-        mask = self.link.mask
-        return np.array_equal(order.apply(mask, self.layout.dims), mask)
+        mask = np.broadcast_to(self.link.mask, self.shape)
+        return np.array_equal(order.apply(mask, self.dims), mask)

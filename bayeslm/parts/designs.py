@@ -13,8 +13,9 @@ from bayeslm.kernel.trace import largest, zeros
 from bayeslm.parts.base import Context, Given, Part, Values, Variable
 from bayeslm.parts.baselines import by_class, check_read
 from bayeslm.parts.conditional import Conditional, Layout
-from bayeslm.parts.parameters import Gap, Real, Relabelling, Simplex, one_pseudo_observation
+from bayeslm.parts.parameters import Gap, Real, Simplex, one_pseudo_observation
 from bayeslm.parts.priors import Prior
+from bayeslm.parts.relabelling import Relabelling
 
 
 def as_matrix(what: str, design: Any) -> Floats:

@@ -13,7 +13,8 @@ from bayeslm.kernel.trace import zeros
 from bayeslm.parts.base import Context, Part, StateSpace, Table, Values, Variable
 from bayeslm.parts.baselines import normalised
 from bayeslm.parts.initial import Initial
-from bayeslm.parts.parameters import Relabelling, Simplex, one_pseudo_observation
+from bayeslm.parts.parameters import Simplex, one_pseudo_observation
+from bayeslm.parts.relabelling import Relabelling
 from bayeslm.parts.spec import Spec
 
 

@@ -16,8 +16,9 @@ from bayeslm.parts.base import Context, Given, Part, Values, Variable
 from bayeslm.parts.categorical import _Designable
 from bayeslm.parts.conditional import Conditional, Layout
 from bayeslm.parts.family import Family, item_layout, starting_responses
-from bayeslm.parts.parameters import Gap, Ordered, Real, Relabelling
+from bayeslm.parts.parameters import Gap, Ordered, Real
 from bayeslm.parts.priors import Prior
+from bayeslm.parts.relabelling import Relabelling
 
 
 class Ability(Part):
@@ -25,6 +26,7 @@ class Ability(Part):
 
     def __init__(self, context: Context, scale: float) -> None:
         self.name = context.claim("ability")
+        self.tables: list[Thresholds] = []
         self.rising = self.name == "ability"
         tilt = context.tilt() * scale
         if self.rising:
@@ -69,6 +71,7 @@ class Thresholds(Conditional):
         super().__init__(context, layout)
         assert layout.item is not None
         self.ability = ability
+        ability.tables.append(self)
         self.shown = f"{'difficulty' if rasch else 'threshold'}_{layout.item}"
         start = -self.link.logits(starting_responses(context, layout.item)[1])[0, 1:]
         start = np.broadcast_to(start, (*self.shape[:-2], len(start)))

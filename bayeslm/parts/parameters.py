@@ -13,38 +13,11 @@ from bayeslm.kernel.trace import exp, largest, log, maximum, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parts import priors
 from bayeslm.parts.priors import Prior
+from bayeslm.parts.relabelling import Relabelling, is_period
 
 #: A probability or a positive number below this is on the boundary.
 BOUNDARY = 1e-6
 TOO_MANY = "use fewer states or categories, or drop by_time"
-
-
-@dataclass(frozen=True)
-class Relabelling:
-    """New state u is old state ``states[u]``, and so for classes. ``flip`` negates loadings."""
-
-    states: tuple[int, ...]
-    classes: tuple[int, ...]
-    flip: bool = False
-
-    @property
-    def keeps_states(self) -> bool:
-        return self.states == tuple(range(len(self.states)))
-
-    @property
-    def reverses_states(self) -> bool:
-        return not self.keeps_states and self.states == tuple(range(len(self.states)))[::-1]
-
-    def apply(self, array: Floats, dims: tuple[str, ...]) -> Floats:
-        """Reorder the axes of ``array`` that run over states or classes."""
-        for axis, dim in enumerate(dims):
-            if dim in ("state", "from_state", "to_state"):
-                array = np.take(array, self.states, axis)
-            elif dim == "previous_state":
-                array = np.take(array, [0, *(u + 1 for u in self.states)], axis)
-            elif dim in ("cluster_class", "mover_class", "from_class", "to_class"):
-                array = np.take(array, self.classes[: array.shape[axis]], axis)
-        return array
 
 
 @dataclass
@@ -151,16 +124,19 @@ class Parameter:
             value[at] = priors.draw(self.prior, rng, arguments)
         return value.reshape(self.start.shape)
 
-    def random_start(self, rng: np.random.Generator, noise: float, neutral: bool) -> Floats:
-        """A starting value; the noise is the same at all times, so that labels do not cross."""
+    def noise(self, rng: np.random.Generator) -> Floats:
+        """Noise for `disturbed`. It is the same at all times, so that labels do not cross."""
         shape = [
-            1 if dim == "period" or dim.endswith("time") else size
+            1 if is_period(dim) else size
             for dim, size in zip(self.dims, self.start.shape, strict=True)
         ]
-        centre = self.neutral if neutral and self.neutral is not None else self.start
-        return self._disturb(centre, noise * self.spread * rng.standard_normal(shape))
+        return self.spread * rng.standard_normal(shape)
 
-    def _disturb(self, value: Floats, noise: Floats) -> Floats:
+    def random_start(self, rng: np.random.Generator, noise: float, neutral: bool) -> Floats:
+        centre = self.neutral if neutral and self.neutral is not None else self.start
+        return self.disturbed(centre, noise * self.noise(rng))
+
+    def disturbed(self, value: Floats, noise: Floats) -> Floats:
         return value * np.exp(noise)
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
@@ -211,7 +187,7 @@ class Real(Parameter):
             return mixed
         return np.linalg.solve(self.mixing, mixed.reshape(len(self.mixing), -1)).ravel()
 
-    def _disturb(self, value: Floats, noise: Floats) -> Floats:
+    def disturbed(self, value: Floats, noise: Floats) -> Floats:
         return value + noise * self.unit
 
     def relabel(self, value: Floats, order: Relabelling) -> Floats:
@@ -289,7 +265,7 @@ class Ordered(Parameter):
     def draw(self, rng: np.random.Generator) -> Floats:
         return np.sort(super().draw(rng))
 
-    def _disturb(self, value: Floats, noise: Floats) -> Floats:
+    def disturbed(self, value: Floats, noise: Floats) -> Floats:
         return np.sort(value + noise)
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
@@ -336,8 +312,8 @@ class Simplex(Parameter):
             "is above zero where the model has a zero" if (value[~self.free] > 1e-8).any() else None
         )
 
-    def _disturb(self, value: Floats, noise: Floats) -> Floats:
-        value = super()._disturb(value, noise)
+    def disturbed(self, value: Floats, noise: Floats) -> Floats:
+        value = super().disturbed(value, noise)
         return value / value.sum(-1, keepdims=True)
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ import pandas as pd
 from bayeslm import display
 from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.model.bound import Bound, read_other
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.reading import Reading
@@ -20,7 +20,7 @@ from bayeslm.model.report import report
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parts.priors import Prior
-from bayeslm.results import forecasting, implied
+from bayeslm.results import doubts, forecasting, implied
 from bayeslm.results.cells import Cells
 from bayeslm.results.decoding import Decoder, labelled, probability_columns
 from bayeslm.results.encoding import with_encoding
@@ -69,7 +69,7 @@ class Result:
         raise NotImplementedError
 
     def _estimates(
-        self, quantities: implied.Quantities, level: float, probability: bool
+        self, quantities: implied.Quantities, level: float, probability: bool, errors: str
     ) -> pd.DataFrame:
         """The labels with the columns estimate, lower and upper."""
         raise NotImplementedError
@@ -88,9 +88,22 @@ class Result:
         return self.panel
 
     def _read(self, panel: Panel | None, weighted: bool = True) -> tuple[Structure, Reading]:
-        return read_other(
-            self._structure, self._fitted_panel() if panel is None else panel, weighted
-        )
+        if panel is None or panel is self.panel:
+            # The fit has raised, and kept, whatever there is to say about its own panel.
+            with noting(silent=True):
+                return read_other(self._structure, self._fitted_panel(), weighted)
+        return read_other(self._structure, panel, weighted)
+
+    def _responses(self, panel: Panel | None, weighted: bool = True) -> tuple[Structure, Reading]:
+        """`_read`, for results that depend on the panel's responses."""
+        structure, reading = self._read(panel, weighted)
+        if panel is not None and panel is not self.panel:
+            doubts.unseen(self, reading)
+        return structure, reading
+
+    @property
+    def _uses_priors(self) -> bool:
+        return True
 
     @cached_property
     def _bound(self) -> Bound:
@@ -123,7 +136,7 @@ class Result:
         return {p.name: p.prior for p in self._structure.parameters if p.size}
 
     def _decoder(self, panel: Panel | None) -> Decoder:
-        structure, reading = self._read(panel, weighted=False)
+        structure, reading = self._responses(panel, weighted=False)
         return Decoder(structure, reading.to_last_row())
 
     def decode(self, panel: Panel | None = None, method: str = "viterbi") -> pd.DataFrame:
@@ -231,7 +244,7 @@ class Result:
             the probabilities ``<item>_<level>``, or its mean. A name that is taken gets
             ``response_`` in front.
         """
-        structure, reading = self._read(panel, weighted=False)
+        structure, reading = self._responses(panel, weighted=False)
         rng = np.random.default_rng(seeds(seed, 1))
         steps = whole_number("steps", steps, 1)
         return forecasting.forecast(
@@ -243,7 +256,7 @@ class Result:
 
         For a posterior, each subject's (or cluster's) likelihood is averaged over the draws first.
         """
-        structure, reading = self._read(panel)
+        structure, reading = self._responses(panel)
         if not len(reading.subjects):
             raise DataError("no subject in this panel has a response to score")
         bound, thetas = Bound(structure, reading), self._thetas(5 * AVERAGED_DRAWS)
@@ -252,20 +265,28 @@ class Result:
             total = np.logaddexp(total, bound.unit_loglik(theta))
         return float(bound.unit_weights @ (total - np.log(len(thetas))))
 
-    def state_shares(self, level: float = 0.95, panel: Panel | None = None) -> pd.DataFrame:
+    def state_shares(
+        self, level: float = 0.95, panel: Panel | None = None, *, errors: str = "observed"
+    ) -> pd.DataFrame:
         """The share that the model puts in each state at each time, with an interval.
 
         It is averaged over the covariates of the subjects whose rows reach that time. Under
-        `Dropout` it is the share if nobody left. Where lagged responses drive the transitions, it
-        comes from 20,000 simulated subjects.
+        `Dropout` it is the share if nobody left: everybody counts up to the last time, with their
+        last known covariates. Where lagged responses drive the transitions, it comes from 20,000
+        simulated subjects. ``errors`` is as in `Fit.standard_errors`.
         """
         structure, reading = self._read(panel)
         middle = self._thetas(AVERAGED_DRAWS).mean(axis=0)
-        shares = implied.state_shares(structure, reading.to_last_row(), middle)
-        return self._estimates(shares, level, True)
+        shares = implied.state_shares(structure, reading, middle)
+        return self._estimates(shares, level, True, errors)
 
     def probabilities_at(
-        self, covariates: Any = None, of: str = "transition", level: float = 0.95
+        self,
+        covariates: Any = None,
+        of: str = "transition",
+        level: float = 0.95,
+        *,
+        errors: str = "observed",
     ) -> pd.DataFrame:
         """Transition (or other) probabilities at chosen covariate values, with intervals.
 
@@ -279,11 +300,13 @@ class Result:
             ``"transition"``, ``"initial"``, ``"cluster"`` or ``"response_<item>"``.
         level
             The intervals' coverage.
+        errors
+            As in `Fit.standard_errors`.
         """
         quantities, probability = implied.probabilities_at(
             self._structure, of, covariates, cache(lambda: self._read(None)[1])
         )
-        return self._estimates(quantities, level, probability)
+        return self._estimates(quantities, level, probability, errors)
 
     @cached_property
     def entropy(self) -> float:

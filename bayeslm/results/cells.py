@@ -62,6 +62,24 @@ class Cells:
     def dataset(self, flat: Array, **lead: Any) -> xr.Dataset:
         return as_dataset(self.structure, self.variables(flat), **lead)
 
+    def varying(self, draws: xr.Dataset) -> xr.Dataset:
+        """``draws`` without the cells that the model fixes; arrays that had any lose their axes."""
+        result, labels = draws.copy(), self.labels()
+        for name in dict.fromkeys(self.names[self.fixed].tolist()):
+            free = ~self.fixed[self.names == name]
+            values = draws[name].to_numpy()
+            result = result.drop_vars(name)
+            if free.any():
+                cells = [label[len(name) + 1 : -1] for label in labels[self.names == name][free]]
+                axis = f"{name}_cell"
+                flat = values.reshape(*values.shape[:2], -1)[..., free]
+                result = result.assign_coords({axis: cells})
+                result[name] = ("chain", "draw", axis), flat
+        used = {dim for variable in result.data_vars.values() for dim in variable.dims}
+        return result.drop_vars(
+            [dim for dim in result.coords if dim not in {*used, "chain", "draw"}]
+        )
+
     def labels(self) -> pd.Index:
         """Such as ``transition[1, 2]``, as ArviZ writes them."""
         coords = self.structure.coords

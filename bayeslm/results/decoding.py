@@ -12,6 +12,7 @@ from bayeslm.arrays import Floats, Ints
 from bayeslm.errors import DataError, warn
 from bayeslm.kernel import likelihood, paths
 from bayeslm.kernel.dense import forward_backward
+from bayeslm.kernel.selftest import check_dense
 from bayeslm.kernel.simd import padded
 from bayeslm.model.blocks import Block
 from bayeslm.model.bound import Bound
@@ -130,6 +131,7 @@ class Decoder:
 
         The axes are (subject, time), (subject,) and (member, time, class, node, state).
         """
+        check_dense()
         for block in self.bound.blocks:
             found = self._evaluate(block, theta)
             for batch in self._batches(block):

@@ -8,41 +8,34 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats
+from bayeslm.data.labels import show
+from bayeslm.errors import warn
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.simd import padded
 from bayeslm.limits import LIMITS
 from bayeslm.model.blocks import Block
-from bayeslm.model.bound import Bound
-from bayeslm.model.information import complete_information
+from bayeslm.model.bound import Bound, covering
+from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
-from bayeslm.parts.parameters import BOUNDARY, Real
+from bayeslm.parts.parameters import BOUNDARY
 from bayeslm.results.cells import listing
 
 if TYPE_CHECKING:
     from bayeslm.results.base import Result
     from bayeslm.results.fit import Fit
 
-#: A slope whose error exceeds this many logits per deviation, even with known states, has run off.
-_RUNAWAY = 15.0
 #: The rank check takes two passes for each parameter. Above this cost it waits for the errors.
 _RANK_CHECK_COST = 2e7
 _QUADRATURE_ERROR = 0.05
 
 
-def review(fit: Fit) -> None:
+def review(fit: Fit, reached: tuple[int, int]) -> None:
     """Warn about anything that makes the estimate doubtful."""
     if not fit.converged:
         fit._warn("the iteration limit was reached before convergence; raise max_iterations")
-    for message in [*rare_mode(fit.n_best, len(fit.starts)), *_empty(fit)]:
+    for message in [*rare_mode(*reached), *_empty(fit), *_separation(fit)]:
         fit._warn(message)
-    for name, where in fit._runaway.items():
-        axis = fit._structure.coords[fit._cells.layout[name][0][0]]
-        terms = [repr(term) for term in axis[np.unique(np.nonzero(where)[0])]]
-        fit._warn(
-            f"separation in {name}: {listing(terms)} has no finite estimate, because some outcome "
-            "never occurs for some of its values; fit_map gives finite ones"
-        )
     check_quadrature(fit, fit._theta)
     cheap = (
         fit.n_params * fit._bound.cost < _RANK_CHECK_COST
@@ -53,12 +46,71 @@ def review(fit: Fit) -> None:
 
 
 def rare_mode(reached: int, starts: int) -> list[str]:
-    if reached > (2 if starts >= 100 else 1 if starts >= 10 else 0):
+    """The warning, if one or two starts reached the best mode and others did not."""
+    if reached > 2 or reached == starts:
         return []
     return [
         f"only {reached} of {starts} starts reached the best mode, so a better one may exist; "
         "raise starts"
     ]
+
+
+def _separation(fit: Fit) -> list[str]:
+    messages, finite = [], fit.best_finite
+    for name, where in fit._runaway.items():
+        axis = fit._structure.coords[fit._cells.layout[name][0][0]]
+        terms = [repr(term) for term in axis[np.unique(np.nonzero(where)[0])]]
+        messages.append(
+            f"separation in {name}: {listing(terms)} has no finite estimate, because some outcome "
+            "never occurs for some of its values; fit_map gives finite ones"
+        )
+    if finite is not None:
+        messages[-1] += (
+            f", and the best mode found with finite slopes is in best_finite (log-likelihood "
+            f"{finite.loglik:.3f})"
+        )
+    return messages
+
+
+def unseen(result: Result, reading: Reading) -> None:
+    """Warn of responses in another panel that the fitted one never had."""
+    schema, in_chain = result._structure.schema, reading.in_chain()
+    for item, levels in schema.levels.items():
+        never = np.append(np.array(schema.margins[item]) == 0, False)
+        cells = np.flatnonzero(never[reading.responses[item]] & in_chain)
+        if len(cells):
+            warn(
+                f"the fit never saw the category {show(levels[reading.responses[item][cells[0]]])} "
+                f"of {item!r}, which {reading.panel.describe_cell(cells[0])} has; "
+                + (
+                    "its probability rests on the prior alone"
+                    if result._uses_priors
+                    else "its estimated probability is zero, so the true score is minus infinity "
+                    "and such subjects' figures are arbitrary; use fit_map or sample"
+                )
+            )
+            return
+    if not result._uses_priors:
+        _impossible(result, reading)
+
+
+def _impossible(fit: Result, reading: Reading) -> None:
+    """Warn of subjects whose likelihood is only the remainder of a probability that ran to zero."""
+    theta = fit._thetas(1)[0]
+    basis, room = fit._structure.directions(theta)
+    if not (room < BOUNDARY).any() or not len(reading.subjects):
+        return
+    bound = Bound(covering(fit._structure, len(reading.panel.times)), reading)
+    closer = theta - 3 * basis[:, room < BOUNDARY].sum(axis=1)
+    subjects, units = bound.subject_units()
+    with np.errstate(invalid="ignore"):
+        lost = subjects[(bound.unit_loglik(closer) < bound.unit_loglik(theta) - 2)[units]]
+    if len(lost):
+        warn(
+            f"the responses of subject {show(reading.panel.ids[lost[0]])} ({len(lost)} in all) "
+            "need a probability that was estimated as zero, so the true score is minus infinity "
+            "and their figures are arbitrary; use fit_map or sample"
+        )
 
 
 def _empty(fit: Fit) -> list[str]:
@@ -78,30 +130,6 @@ def _empty(fit: Fit) -> list[str]:
         for kind, plural, sizes in (("state", "states", states), ("class", "classes", classes))
         for at in np.flatnonzero(sizes < min(0.5, 1e-3 * sizes.sum()))
     ]
-
-
-def runaway_slopes(fit: Fit) -> dict[str, Bools]:
-    """For each array of coefficients with slopes that have no finite estimate, where they are."""
-    if fit._penalised or not fit._structure.schema.terms:
-        return {}
-    # A part of the panel may lack a rare covariate value, so only the whole can confirm it.
-    return _runaway(fit, exact=False) and _runaway(fit, exact=True)
-
-
-def _runaway(fit: Fit, exact: bool) -> dict[str, Bools]:
-    structure, found = fit._structure, {}
-    information = complete_information(fit._bound, fit._theta, exact=exact)
-    heights, axes = np.linalg.eigh(np.nan_to_num(information))
-    spread = axes / np.sqrt(np.maximum(heights, 1e-8))
-    for p in structure.parameters:
-        if isinstance(p, Real) and p.name.endswith("_coef") and p.size:
-            errors, usual = (
-                np.linalg.norm(p.mix(x), axis=1)
-                for x in (spread[structure.slices[p.name]], np.eye(p.size))
-            )
-            found[p.name] = np.zeros(p.free.shape, dtype=bool)
-            found[p.name][p.free] = errors > _RUNAWAY * usual
-    return {name: where for name, where in found.items() if where.any()}
 
 
 def check_quadrature(result: Result, theta: Floats) -> None:

@@ -11,17 +11,22 @@ import pandas as pd
 
 from bayeslm.arrays import Bools, Floats
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.errors import DataError, ModelError, noting, warn
+from bayeslm.model.separation import runaway_slopes
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
+from bayeslm.parts.family import answered
 from bayeslm.results import doubts, implied
 from bayeslm.results.base import Result, describe
-from bayeslm.results.uncertainty import Errors, Uncertainty, at_maximum, interval
+from bayeslm.results.rank import model_rank
+from bayeslm.results.uncertainty import Errors, Uncertainty, at_maximum, independent_draws, interval
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _FEW_CLUSTERS = 30
+#: With fewer subjects, log n is below the 2 that AIC charges for a parameter.
+_FEW_SUBJECTS = 8
 
 
 class Search(NamedTuple):
@@ -34,6 +39,8 @@ class Search(NamedTuple):
     trace: Floats
     #: Whether the maximised function includes the priors.
     penalised: bool
+    #: If some slope is infinite at theta: the best mode found at which none is.
+    finite: Floats | None = None
 
 
 class Fit(Result):
@@ -47,7 +54,8 @@ class Fit(Result):
         False if the best start reached the iteration limit.
     starts : pandas.DataFrame
         For each start: the ``objective`` that it reached, its ``iterations``, whether it
-        ``converged`` and ``reached_best`` (to within 0.01), and any ``failure``.
+        ``converged`` and ``reached_best`` (to within 0.01), any ``failure``, and how often it
+        was ``rearranged`` to reach a higher mode.
     trace : numpy.ndarray
         The best start's objective after each step.
     """
@@ -61,7 +69,51 @@ class Fit(Result):
         search: Search,
     ) -> None:
         super().__init__(structure, panel, method, n_subjects)
-        self._theta, self.loglik, self.converged, self.starts, self.trace, self._penalised = search
+        self._theta, self.loglik, self.converged, self.starts, self.trace = search[:5]
+        self._penalised, self._finite = search.penalised, search.finite
+
+    @property
+    def _uses_priors(self) -> bool:
+        return self._penalised
+
+    @cached_property
+    def best_finite(self) -> Fit | None:
+        """Where some slope is infinite: the best mode found at which none is, if there was one."""
+        if self._finite is None:
+            return None
+        loglik = self._bound.loglik(self._finite)
+        starts = self.starts.assign(reached_best=(self.starts["objective"] - loglik).abs() < 0.01)
+        found = Search(self._finite, loglik, True, starts, np.array([loglik]), False)
+        fit = Fit(self._structure, self.panel, self.method, self.n_subjects, found)
+        fit._bound = self._bound
+        fit.warnings.append(
+            f"this is the best mode found with finite slopes; one with infinite slopes is "
+            f"{self.loglik - loglik:.3f} higher"
+        )
+        return fit
+
+    @cached_property
+    def rank(self) -> int:
+        """How many of the `n_params` parameters any data of this design could tell apart.
+
+        It is lower where the model has redundant ones, as when one item is measured by time.
+        """
+        known = vars(self).get("_uncertainty")
+        if known and not self._penalised and known.regular.shape[1] == self.n_params:
+            return self.n_params
+        if known and self.panel is None:
+            return int(self.n_params - known.flat.shape[1])
+        with one_blas_thread(), noting(silent=True):
+            return model_rank(self._bound, self._read(None)[1])
+
+    @cached_property
+    def _bic_size(self) -> float:
+        """The n of BIC. For a few long sequences it is their occasions, or BIC would be lax."""
+        if self.n_subjects >= _FEW_SUBJECTS or self.panel is None:
+            return self.n_subjects
+        reading = self._read(None)[1]
+        given = np.logical_or.reduce([answered(y) for y in reading.responses.values()])
+        return float(reading.panel.grid.cell_weights() @ (given & reading.in_chain()))
 
     @property
     def aic(self) -> float:
@@ -70,8 +122,8 @@ class Fit(Result):
 
     @property
     def bic(self) -> float:
-        """-2 loglik + n_params log(n_subjects)."""
-        return -2 * self.loglik + self.n_params * math.log(self.n_subjects)
+        """-2 loglik + n_params log(n): n is `n_subjects`, or below 8 of those, the occasions."""
+        return -2 * self.loglik + self.n_params * math.log(self._bic_size)
 
     @property
     def n_best(self) -> int:
@@ -101,10 +153,8 @@ class Fit(Result):
 
     def _n_clusters(self) -> int:
         """The independent units behind sandwich errors: clusters, or else subjects."""
-        cluster = self._fitted_panel().grid.cluster
-        if cluster is None:
-            return round(self.n_subjects)
-        return len(np.unique(cluster[self._bound.subject_units()[0]]))
+        draws = independent_draws(self._bound, self._fitted_panel().grid, by_cluster=True)
+        return round(self._bound.unit_weights.sum()) if draws is None else draws.size
 
     @cached_property
     def _sandwich(self) -> Uncertainty:
@@ -115,7 +165,9 @@ class Fit(Result):
         if count < _FEW_CLUSTERS:
             warn(f"sandwich errors from only {count} {units} are rough, and tend to be too small")
         with one_blas_thread():
-            return self._uncertainty.sandwich(self._bound, grid.cluster, grid.weights)
+            return self._uncertainty.sandwich(
+                self._bound, independent_draws(self._bound, grid, by_cluster=True), self._penalised
+            )
 
     def _covariance(self, errors: str) -> Uncertainty:
         if errors not in ("observed", "sandwich"):
@@ -124,7 +176,7 @@ class Fit(Result):
 
     @cached_property
     def _runaway(self) -> dict[str, Bools]:
-        return doubts.runaway_slopes(self)
+        return {} if self._penalised else runaway_slopes(self._bound, self._theta)
 
     def _cell_errors(self, errors: str) -> Errors:
         cells = self._cells
@@ -189,12 +241,12 @@ class Fit(Result):
         return cells.table(estimate=self._values, se=found.se, lower=lower, upper=upper, note=note)
 
     def _estimates(
-        self, quantities: implied.Quantities, level: float, probability: bool
+        self, quantities: implied.Quantities, level: float, probability: bool, errors: str
     ) -> pd.DataFrame:
         labels, function = quantities
         value = function(self._theta[None])[0]
         se = np.where(
-            np.isin(value, [0, 1]), 0.0, self._uncertainty.errors(function, probability).se
+            np.isin(value, [0, 1]), 0.0, self._covariance(errors).errors(function, probability).se
         )
         lower, upper = interval(
             value, se, level, *((0.0, 1.0) if probability else (-np.inf, np.inf))
@@ -212,9 +264,14 @@ class Fit(Result):
             if self.method == "ml"
             else "MAP" + " with flat priors" * (not self._penalised)
         )
+        criteria = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        if self._bic_size != self.n_subjects:
+            criteria += f" (its n is the {self._bic_size:,.10g} occasions)"
+        if self.rank < self.n_params:
+            criteria += f"; both count {self.n_params} parameters, but the rank is only {self.rank}"
         return [
             f"{title}: {describe(self.model, self.n_subjects, self.n_params)}",
-            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            criteria,
             f"{'converged' if self.converged else 'NOT converged'}; "
             f"{self.n_best} of {len(self.starts)} starts reached this mode",
         ]

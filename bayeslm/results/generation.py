@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.data.formula import check_formula
+from bayeslm.data.grid import is_whole
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError
 from bayeslm.kernel.tree import ranges
@@ -75,10 +76,6 @@ def copies(
         ),
     )
     return other, cells
-
-
-def is_whole(weights: Floats) -> Bools:
-    return np.abs(weights - np.round(weights)) < 1e-9
 
 
 def whole_copies(panel: Panel, subjects: Ints, mend: str = "round the weights") -> Ints:

@@ -11,20 +11,36 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats
-from bayeslm.data.formula import Terms
+from bayeslm.data.formula import Terms, check_formula
 from bayeslm.data.formula_parse import parse_formula
-from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.errors import DataError, ModelError, suggest, warn
+from bayeslm.model.blocks import unit_shares
 from bayeslm.model.bound import read_other
 from bayeslm.model.reading import Reading
 from bayeslm.model.report import over_nodes
 from bayeslm.model.structure import Structure
 from bayeslm.results.decoding import Decoder, labelled
 from bayeslm.results.generation import fed_back, items_of, moved
-from bayeslm.results.replication import Replicator
+from bayeslm.results.replication import Replicator, leaves, to_the_end
 
 _SIMULATED_SUBJECTS = 20_000
 #: The labels of some quantities, and a function from (row, theta) to (row, quantity).
 Quantities = tuple[pd.DataFrame, Callable[[Floats], Floats]]
+
+
+def _if_nobody_left(structure: Structure, reading: Reading) -> Reading:
+    """Everybody, run on to the last time."""
+    longer, formula = to_the_end(reading)[1], structure.model.transition.formula
+    used = set(check_formula(formula).columns if formula else ())
+    used -= {longer.panel.time, *items_of(structure.model)}
+    cells = np.flatnonzero(longer.in_chain())
+    for name in (name for name in structure.schema.changing if name in used):
+        if longer.panel.column(name, cells).isna().any():
+            warn(
+                f"{name!r} changes over time and is unknown for those who left, so their last "
+                "value is used; if you know the later ones, pass a panel with rows that hold them"
+            )
+    return longer
 
 
 def state_shares(structure: Structure, reading: Reading, theta: Floats) -> Quantities:
@@ -34,9 +50,12 @@ def state_shares(structure: Structure, reading: Reading, theta: Floats) -> Quant
     and reweighted by their likelihood at any other, which keeps the shares a smooth function.
     """
     model = structure.model
+    reading = _if_nobody_left(structure, reading) if leaves(model) else reading.to_last_row()
     simulated = bool(fed_back(model, [getattr(model.transition, "formula", None)]))
     if simulated:
         replicator = Replicator(structure, reading, same_gaps=True, about=_SIMULATED_SUBJECTS)
+        if leaves(model):
+            replicator.generator.asked = {}
         drawn = replicator.generator.draw(theta, np.random.default_rng(0))
         reading = read_other(structure, replicator.as_panel(drawn))[1].to_last_row()
     nowhere = np.empty(0, dtype=int)
@@ -76,11 +95,18 @@ def _inputs(terms: Terms) -> dict[str, tuple[str, int, bool]]:
     return found
 
 
-def _typical(reading: Reading, key: str, name: str, lag: int, factor: bool) -> Any:
+def _typical(
+    structure: Structure, reading: Reading, key: str, name: str, lag: int, factor: bool
+) -> Any:
     """A column's mean where the terms ``key`` use it, or a factor's most common value."""
     panel, cells = reading.panel, reading.cells(key)
     column = panel.column(name, cells, lag=lag, carry=panel.fill == "carry")
-    weight = pd.Series(panel.grid.weights[panel.grid.subject_of(cells)])
+    subjects = panel.grid.subject_of(cells)
+    weight = pd.Series(
+        unit_shares(structure, reading, subjects)
+        if key == "cluster"
+        else panel.grid.weights[subjects]
+    )
     if factor or column.dtype.kind not in "iuf":
         return weight.groupby(column, observed=True).sum().idxmax()
     return np.average(column, weights=weight)
@@ -111,7 +137,9 @@ def _settings(
             )
     if key is None or terms is None:
         return chosen, np.empty((len(chosen), 0))
-    others = {x: _typical(reading(), key, *columns[x]) for x in columns if x not in chosen}
+    others = {
+        x: _typical(structure, reading(), key, *columns[x]) for x in columns if x not in chosen
+    }
     return chosen, terms.matrix_at(chosen.assign(**others))
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from bayeslm import stack
 from bayeslm.arrays import Array, Floats
 from bayeslm.data.panel import Panel
+from bayeslm.errors import ModelError
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.results import implied, predictive
@@ -122,6 +123,8 @@ class Posterior(Result):
         prior: bool = False,
         seed: int | None = None,
         draws: int = 400,
+        *,
+        varying: bool = False,
     ) -> Any:
         """A copy of `idata` with more groups, which are large and so made only on request.
 
@@ -138,6 +141,9 @@ class Posterior(Result):
             For the replicates and the prior draws.
         draws
             About how many replicates, and how many prior draws, to make.
+        varying
+            Leave out what the model fixes, such as structural zeros and reference categories, so
+            that plots show no constants. An array with such cells gets one axis, ``<name>_cell``.
         """
         groups, draws = self._groups(data=True), whole_number("draws", draws, 1)
         if log_likelihood:
@@ -146,6 +152,10 @@ class Posterior(Result):
             groups |= self._replicates(
                 predictive, prior, np.random.default_rng(seeds(seed, 1)), draws
             )
+        if varying:
+            groups |= {
+                x: self._cells.varying(groups[x]) for x in {"posterior", "prior"} & {*groups}
+            }
         return stack.inference_data(groups)
 
     def _replicates(
@@ -212,8 +222,10 @@ class Posterior(Result):
         )
 
     def _estimates(
-        self, quantities: implied.Quantities, level: float, probability: bool
+        self, quantities: implied.Quantities, level: float, probability: bool, errors: str
     ) -> pd.DataFrame:
+        if errors != "observed":
+            raise ModelError("a posterior's intervals come from its draws; drop errors")
         labels, function = quantities
         values = function(self._thetas(_INTERVAL_DRAWS))
         lower, upper = predictive.limits(values, check_level(level))

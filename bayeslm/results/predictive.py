@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
+from bayeslm.data.grid import is_whole
 from bayeslm.errors import ModelError
 from bayeslm.model.bound import Bound
 from bayeslm.model.reading import Reading
 from bayeslm.model.structure import Structure
 from bayeslm.parts.family import answered
-from bayeslm.results.generation import MOST_COPIES, is_whole, items_of
+from bayeslm.results.generation import MOST_COPIES, items_of
 from bayeslm.results.replication import Replicator
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.panel import Panel
-from bayeslm.errors import ModelError
+from bayeslm.errors import ModelError, noting
 from bayeslm.kernel.tree import ranges
 from bayeslm.model.blocks import clustered
 from bayeslm.model.description import LatentMarkov
@@ -32,6 +32,11 @@ from bayeslm.results.generation import (
 )
 
 _FRACTIONS = 'round the weights, or for a bootstrap use kind="subject"'
+
+
+def leaves(model: LatentMarkov) -> bool:
+    """Whether the model explains who drops out."""
+    return any(family.about_missing and not family.items for family in model.measurement)
 
 
 class Replicator:
@@ -59,10 +64,9 @@ class Replicator:
         explained = [
             family for family in model.measurement if family.about_missing and not same_gaps
         ]
-        leaves = any(not family.items for family in explained)
         observed_stop = reading.stop
-        if leaves:
-            panel, reading, observed_stop = _to_the_end(reading)
+        if leaves(model) and not same_gaps:
+            panel, reading, observed_stop = to_the_end(reading)
         first = panel.grid.offsets[self.subjects]
         self.panel, cells = copies(
             panel,
@@ -103,9 +107,10 @@ class Replicator:
         if grid.cluster is not None:
             columns["_cluster"] = np.repeat(grid.cluster, np.diff(grid.offsets))
         frame = pd.DataFrame(dict(frame.items()) | columns)[drawn.present]
-        return Panel(
-            frame, source.id, source.time, None, cluster, align=source.align, fill=source.fill
-        )
+        with noting(silent=True):
+            return Panel(
+                frame, source.id, source.time, None, cluster, align=source.align, fill=source.fill
+            )
 
     def states_given_gaps(self) -> Callable[[Floats, np.random.Generator], Ints]:
         """A function that draws each cell's state, knowing only who answered and who left."""
@@ -146,7 +151,7 @@ def _resized(reading: Reading, about: int, whole_clusters: bool) -> tuple[Ints, 
     return np.repeat(reading.subjects, counts), repeats
 
 
-def _to_the_end(reading: Reading) -> tuple[Panel, Reading, Ints]:
+def to_the_end(reading: Reading) -> tuple[Panel, Reading, Ints]:
     """The panel with every chain run on to the last occasion, on the last known covariates."""
     panel = reading.panel
     grid = panel.grid

@@ -72,12 +72,15 @@ def _pack_fit(fit: Fit) -> tuple[dict[str, Any], Arrays]:
         "converged": bool(fit.converged),
         "penalised": bool(fit._penalised),
         "starts": fit.starts.to_dict("list"),
+        "rank": fit.rank,
+        "bic_size": float(fit._bic_size),
     }
     arrays = {
         "theta": fit._theta,
         "values": fit._values,
         "trace": fit.trace,
         "tied": fit._tied,
+        **({} if fit._finite is None else {"finite": fit._finite}),
         **fit._errors._asdict(),
         **{name: getattr(fit._uncertainty, name) for name in (*_DIRECTIONS, "covariance")},
     }
@@ -148,6 +151,7 @@ def _unpack_fit(header: Mapping[str, Any], arrays: Arrays, structure: Structure)
         starts,
         _shaped(arrays, "trace", None),
         bool(header["penalised"]),
+        _shaped(arrays, "finite", structure.size) if "finite" in arrays else None,
     )
     fit = Fit(structure, None, header["method"], float(header["n_subjects"]), search)
     _check_layout(fit, header, theta)
@@ -161,6 +165,8 @@ def _unpack_fit(header: Mapping[str, Any], arrays: Arrays, structure: Structure)
         _shaped(arrays, "boundary", cells, dtype=bool),
         _shaped(arrays, "unidentified", cells, dtype=bool),
     )
+    if "rank" in header:
+        fit.rank, fit._bic_size = int(header["rank"]), float(header["bic_size"])
     fit._tied = _shaped(arrays, "tied", cells, dtype=bool)
     return fit
 

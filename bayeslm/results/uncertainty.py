@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.data.grid import Grid, is_whole
 from bayeslm.errors import ModelError
 from bayeslm.model.bound import Bound, Objective
 from bayeslm.model.information import curvature, unit_scores
@@ -22,6 +23,8 @@ _FLAT = 2e-3
 #: A quantity depends on some directions if they hold this share of its gradient.
 _INVOLVED = 0.02
 _STEP = 1e-4
+#: The share of the information from which the prior, and not large samples, governs an error.
+_PRIOR_MATTERS = 0.05
 
 
 class Errors(NamedTuple):
@@ -30,6 +33,32 @@ class Errors(NamedTuple):
     se: Floats
     boundary: Bools
     unidentified: Bools
+
+
+class Draws(NamedTuple):
+    """What was sampled independently: for each subject, its unit in the kernel, weight and draw."""
+
+    unit: Ints
+    weight: Floats
+    draw: Ints
+
+    @property
+    def size(self) -> int:
+        return int(self.draw.max()) + 1
+
+
+def independent_draws(bound: Bound, grid: Grid, by_cluster: bool) -> Draws | None:
+    """None where each copy of each of the kernel's units is a draw of its own.
+
+    A weight that is not whole cannot be a count of copies, so such a subject is one draw.
+    """
+    subjects, units = bound.subject_units()
+    weights = grid.weights[subjects]
+    if bound.clustered:
+        return None
+    if by_cluster and grid.cluster is not None:
+        return Draws(units, weights, np.unique(grid.cluster[subjects], return_inverse=True)[1])
+    return None if is_whole(weights).all() else Draws(units, weights, np.arange(len(subjects)))
 
 
 @dataclass(frozen=True)
@@ -74,17 +103,34 @@ class Uncertainty:
         se = np.sqrt(np.maximum((regular * (self.covariance @ regular)).sum(axis=0), 0))
         return Errors(np.where(boundary | unidentified, np.nan, se), boundary, unidentified)
 
-    def sandwich(self, bound: Bound, clusters: Ints | None, weights: Floats) -> Uncertainty:
-        """With the covariance that holds even if the model is wrong, by subject or by cluster."""
+    def sandwich(self, bound: Bound, draws: Draws | None, penalised: bool) -> Uncertainty:
+        """With the covariance that holds even if the model is wrong.
+
+        A prior counts as information of its own. Without it, the errors would shrink to nothing
+        just where the data say least.
+        """
         scores = unit_scores(bound, self.theta, self.regular)
-        if clusters is None or bound.clustered:
+        if draws is None:
             meat = scores.T @ (scores * bound.unit_weights[:, None])
         else:
-            subjects, units = bound.subject_units()
-            totals = np.zeros((clusters.max() + 1, scores.shape[1]))
-            np.add.at(totals, clusters[subjects], scores[units] * weights[subjects, None])
+            totals = np.zeros((draws.size, scores.shape[1]))
+            np.add.at(totals, draws.draw, scores[draws.unit] * draws.weight[:, None])
             meat = totals.T @ totals
+        if penalised:
+            meat = self._with_prior(meat, curvature(bound.likelihood, self.theta, self.regular))
         return dataclasses.replace(self, covariance=self.covariance @ meat @ self.covariance)
+
+    def _with_prior(self, meat: Floats, likelihood: Floats) -> Floats:
+        """Add the prior's information. Where its share is real, the errors cannot shrink."""
+        root = np.linalg.cholesky(self.covariance)
+        shares, axes = np.linalg.eigh(np.eye(len(root)) - root.T @ likelihood @ root)
+        axes, held = root @ axes, np.ix_(shares > _PRIOR_MATTERS, shares > _PRIOR_MATTERS)
+        # Along these axes the observed information is the identity.
+        meat = axes.T @ meat @ axes + np.diag(np.maximum(shares, 0))
+        heights, turn = np.linalg.eigh(meat[held])
+        meat[held] = (turn * np.maximum(heights, 1)) @ turn.T
+        back = np.linalg.inv(axes)
+        return back.T @ meat @ back
 
 
 def at_maximum(

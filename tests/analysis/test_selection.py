@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bayeslm as blm
-from tests import table
+from tests import simple, table
 from tests.table import MODELS, quietly
 
 
@@ -85,3 +85,36 @@ def test_simulate_refuses_params_outside_the_model(change, message):
     }
     with pytest.raises(blm.ModelError, match=message):
         blm.simulate(model, params | change, n_subjects=2, n_times=2)
+
+
+def test_one_long_sequence_is_penalised_by_its_length():
+    truth = {"initial": [1, 0], "transition": [[0.95, 0.05], [0.1, 0.9]]}
+    truth |= {"response_g": [0, 3], "response_g_sd": 1}
+    model = blm.LatentMarkov(2, blm.Gaussian("g"))
+    panel = blm.simulate(model, truth, n_subjects=1, n_times=400, seed=1)
+    chosen = quietly(blm.select, model, panel, range(1, 4), starts=3, seed=1)
+    table = chosen.table
+    np.testing.assert_allclose(table["bic"], -2 * table["loglik"] + table["n_params"] * np.log(400))
+    assert chosen.best.model.states == 2
+    assert "its n is the 400 occasions" in repr(chosen.best)
+
+
+def test_a_candidate_that_fails_does_not_take_the_others_with_it():
+    model = blm.LatentMarkov(2, simple.ITEMS, transition=blm.Nested(2, 2))
+    panel = simple.panel(simple.frame(100, times=(1, 2, 3, 4)))
+    with pytest.warns(blm.FitWarning) as caught:
+        chosen = blm.select(model, panel, [2, 3, 4], starts=2, seed=1)
+    assert any("candidate 3 is left out" in str(x.message) for x in caught)
+    assert (list(chosen.fits), list(chosen.failures)) == ([2, 4], [3])
+    with pytest.raises(blm.ModelError, match="multiple of outer_states"):
+        blm.select(model, panel, [3, 5])
+
+
+@pytest.mark.parametrize(
+    ("states", "more"), [([1, 2], "more"), ([2, 3], "fewer"), ([1, 2, 3], None)]
+)
+def test_a_choice_at_the_end_of_the_range_is_said_to_be(states, more):
+    chosen = quietly(blm.select, simple.PLAIN, simple.panel(simple.frame(200)), states, starts=1)
+    expected = f"BIC chose 2 states, the end of the range that was fitted, so {more} may be"
+    assert [expected in message for message in chosen.warnings] == [True] * bool(more)
+    assert (expected in repr(chosen)) == bool(more)

@@ -8,6 +8,7 @@ import pytest
 
 import bayeslm as blm
 from bayeslm import stack
+from bayeslm.model.alignment import align
 from bayeslm.model.labels import Labeller
 from tests import table
 from tests.table import MODELS, quietly
@@ -102,9 +103,8 @@ def test_states_with_equal_mean_responses_keep_their_labels():
 def test_labels_that_switch_within_a_chain_are_put_back():
     post = quietly(blm.sample, MODELS["basic"], table.panel("basic", 6, seed=5), 500, 2, seed=0)
     thetas = post._thetas(1000)
-    labeller = Labeller(post._structure)
     mean = post._structure.read(post.params)
-    assert (np.abs(labeller.align(thetas, mean) - thetas).max(1) > 1e-9).mean() < 0.15
+    assert align(Labeller(post._bound), post._read(None)[1], thetas, mean).changed.mean() < 0.15
     profile = post.params["response_a"].values[:, 1]
     assert abs(profile[1] - profile[0]) > 0.1
 

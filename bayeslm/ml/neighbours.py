@@ -1,0 +1,157 @@
+"""Starts made by rearranging a mode, which lead to modes that few random starts reach.
+
+A poor mode usually has most things right. It spends two states on one group and one on two
+(Ueda and others, 2000), or it has two states the wrong way round in one class or at some waves.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import combinations, permutations, zip_longest
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.model.labels import Labeller, Scope
+from bayeslm.parts.base import Table, Values
+from bayeslm.parts.parameters import Parameter
+from bayeslm.parts.relabelling import CLASS_AXES, STATE_AXES, Relabelling, is_period
+
+Move = Callable[[], Values]
+#: Probabilities start no lower than this, so that a state can take over another's responses.
+_FLOOR = 0.01
+_SPLIT_NOISE, _SHAKE_NOISE, _CHAIN_NOISE = 1.0, 0.7, 1.8
+_NEW_CHAINS = 6
+
+
+def _with(order: tuple[int, ...], changes: dict[int, int]) -> tuple[int, ...]:
+    return tuple(changes.get(u, u) for u in order)
+
+
+def _along(p: Parameter, axis: int, values: Floats) -> Floats:
+    return values.reshape([-1 if at == axis else 1 for at in range(len(p.dims))])
+
+
+class _Moves:
+    """The rearrangements of one mode. Each returns new values of all the parameters."""
+
+    def __init__(self, labeller: Labeller, theta: Floats, rng: np.random.Generator) -> None:
+        structure = self.structure = labeller.structure
+        self.labeller, self.rng, self.same = labeller, rng, labeller.same
+        self.chain = {p.name for table in structure.chain_tables for p in table.parameters}
+        inside = np.clip(structure.theta(structure.values(theta), _FLOOR), -8, 8)
+        self.values = structure.values(inside)
+
+    def _changed(self, change: Callable[[Parameter, Floats], Floats]) -> Values:
+        return {p.name: change(p, self.values[p.name]) for p in self.structure.parameters}
+
+    def shake(self) -> Values:
+        return self._changed(lambda p, x: p.disturbed(x, _SHAKE_NOISE * p.noise(self.rng)))
+
+    def new_chain(self) -> Values:
+        """Keep the measurement, under a random chain with no tendency to stay."""
+        return self._changed(
+            lambda p, x: p.random_start(self.rng, _CHAIN_NOISE, True) if p.name in self.chain else x
+        )
+
+    def split(self, scope: Scope, kept: int, dropped: int) -> Values:
+        """Give up one label, and let it share another's members."""
+        labels, axes = scope.same, STATE_AXES if scope.kind == "states" else CLASS_AXES
+        order = scope.relabelling(_with(labels, {dropped: kept}))
+        apart = np.eye(len(labels))[kept] - np.eye(len(labels))[dropped]
+
+        def change(p: Parameter, value: Floats) -> Floats:
+            own = [at for at, dim in enumerate(p.dims) if dim in axes]
+            if not own or p.start.shape[own[0]] != len(labels):
+                return value
+            sign, value = _along(p, own[0], apart), p.relabel(value, order)
+            if len(own) > 1:
+                # The two halves can only part if subjects tend to stay in one of them.
+                crossing = sign * _along(p, own[1], apart) < 0
+                return p.disturbed(value, -2.5 * crossing * (p.support == "probabilities"))
+            noise = np.take(p.noise(self.rng), [0], own[0])
+            return p.disturbed(value, _SPLIT_NOISE * sign * noise)
+
+        return self._changed(change)
+
+    def _swap(self, a: int, b: int) -> Relabelling:
+        return dataclasses.replace(self.same, states=_with(self.same.states, {a: b, b: a}))
+
+    def exchange_in_class(self, klass: int | None, a: int, b: int) -> Values:
+        """Exchange two states in the chain alone: in one class, or in all."""
+
+        def change(p: Parameter, value: Floats) -> Floats:
+            moved = p.relabel(value, self._swap(a, b))
+            if klass is None:
+                return value if p.name in self.chain else moved
+            if p.name not in self.chain or not p.dims or p.dims[0] not in CLASS_AXES:
+                return value
+            return np.where(_along(p, 0, np.arange(len(value)) == klass), moved, value)
+
+        return self._changed(change)
+
+    def _at_waves(self, order: Relabelling, waves: range) -> Values:
+        values = dict(self.values)
+        for table in self.structure.tables:
+            for p in (p for p in table.parameters if any(map(is_period, p.dims))):
+                values[p.name] = p.relabel(values[p.name], self._reaching(table, order, waves))
+        return values
+
+    def _reaching(self, table: Table, order: Relabelling, waves: range) -> Relabelling:
+        reach = tuple(
+            (axis, tuple((np.bincount(periods, np.isin(occasions, waves)) > 0).tolist()))
+            for axis, (occasions, periods) in table.uses(self.labeller.timeline).items()
+        )
+        return dataclasses.replace(order, reach=reach)
+
+    def exchange_at_waves(self, waves: range, a: int, b: int) -> Values:
+        return self._at_waves(self._swap(a, b), waves)
+
+    def split_at_wave(self, wave: int, kept: int, dropped: int) -> Values:
+        split, values = self.split(self.labeller.state_scopes[0], kept, dropped), dict(self.values)
+        for table in self.structure.tables:
+            reach = dict(self._reaching(table, self.same, range(wave, wave + 1)).reach)
+            for p in table.parameters:
+                for axis in (at for at, dim in enumerate(p.dims) if is_period(dim) and reach):
+                    here = _along(p, axis, np.any(list(reach.values()), axis=0))
+                    fresh = split[p.name] if table.items else p.start
+                    values[p.name] = np.where(here, fresh, values[p.name])
+        return values
+
+    def kinds(self) -> list[list[Move]]:
+        """All the moves that the model has, by kind."""
+        states, classes = self.same.states, self.same.classes
+        by_state, by_class = self.labeller.state_scopes[0], self.labeller.class_scope
+        pairs = list(combinations(states, 2))
+        fixed = [x for x in pairs if not self.labeller.allows(self._swap(*x))]
+        kinds: list[list[Move]] = [
+            [partial(self.split, by_state, *pair) for pair in permutations(states, 2)],
+            [partial(self.split, by_class, *pair) for pair in permutations(classes, 2)],
+            [partial(self.exchange_in_class, None, *pair) for pair in fixed],
+            [self.new_chain] * _NEW_CHAINS * bool(pairs),
+            [self.shake] * 2,
+        ]
+        if len(classes) > 1:
+            kinds.append([partial(self.exchange_in_class, c, *x) for c in classes for x in pairs])
+        if any(table.items and table.groups[1] > 1 for table in self.structure.tables):
+            waves = range(self.structure.schema.first, len(self.structure.schema.times))
+            kinds.append(
+                [partial(self.split_at_wave, t, *x) for t in waves for x in permutations(states, 2)]
+            )
+            if len(self.labeller.spans) < len(waves):
+                spans = {x for t in waves[1:] for x in (range(t, waves.stop), range(t, t + 1))}
+                spans_in_order = sorted(spans, key=lambda x: (x.start, x.stop))
+                kinds.append(
+                    [partial(self.exchange_at_waves, x, *y) for x in spans_in_order for y in pairs]
+                )
+        return kinds
+
+
+def neighbours(labeller: Labeller, theta: Floats, rng: np.random.Generator) -> Iterator[Floats]:
+    """Starts near the mode ``theta``: each kind of move in turn, and within a kind at random."""
+    moves = _Moves(labeller, theta, rng)
+    shuffled = [[kind[at] for at in rng.permutation(len(kind))] for kind in moves.kinds()]
+    for move in (move for turn in zip_longest(*shuffled) for move in turn if move):
+        yield labeller.structure.theta(move(), _FLOOR / 10)
