@@ -10,14 +10,14 @@ import bayeslm as blm
 from tests.table import quietly
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-#: The topics of the second file that the library covers.
-TOPICS = {None, "search"}
+#: The topics for which the library has no model yet.
+UNBUILT = {"named", "pooling", "survey", "continuous"}
 CASES = {
     name: found
     for file in (SHARED / "reference.toml", SHARED / "reference_next.toml")
     if file.exists()
     for name, found in tomllib.loads(file.read_text()).items()
-    if found.get("topic") in TOPICS
+    if found.get("topic") not in UNBUILT
 }
 needs_data = pytest.mark.skipif(not CASES, reason="the reference panels in ../shared are absent")
 

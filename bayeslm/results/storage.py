@@ -15,6 +15,7 @@ import pandas as pd
 from bayeslm.arrays import Array
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError
+from bayeslm.model.bound import Bound, read_other
 from bayeslm.model.description import LatentMarkov
 from bayeslm.model.reading import check_panel
 from bayeslm.model.structure import Structure
@@ -215,6 +216,7 @@ def _unpack(header: Mapping[str, Any], arrays: Arrays, data: bool) -> Fit | Post
 def _attach(result: Result, panel: Panel, path: Path) -> None:
     stored = _fingerprint(result)
     result.panel = panel
+    result._bound = Bound(*read_other(result._structure, panel))
     n_subjects, loglik = result._bound.n_subjects, _fingerprint(result)
     if not math.isclose(n_subjects, result.n_subjects, rel_tol=1e-9):
         difference = f"{n_subjects:,.10g} subjects, not {result.n_subjects:,.10g}"

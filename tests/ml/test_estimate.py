@@ -156,6 +156,8 @@ def test_starts_are_added_while_few_agree_and_a_rare_mode_is_warned_about(monkey
     )
     model = blm.LatentMarkov(4, blm.Categorical([f"y{j}" for j in range(12)]))
     panel = blm.Panel(frame.assign(count=20), "id", "time", "count")
+    # With no rearrangement, only more starts can help.
+    monkeypatch.setattr(search, "_MOST_NEIGHBOURS", 0)
     fixed, grown = (quietly(blm.fit_ml, model, panel, starts, 0) for starts in (40, None))
     assert len(fixed.starts) == 40 < len(grown.starts)
     assert list(grown.starts["objective"][:40]) == list(fixed.starts["objective"])
