@@ -14,31 +14,31 @@ _HOMES = {
     "analysis.hypotheses": ["HypothesisTest"],
     "analysis.ratio": ["lr_test"],
     "analysis.selection": ["Selection", "select"],
-    "analysis.simulation": ["simulate"],
+    "simulation.simulate": ["simulate"],
     "analysis.wald": ["wald_test"],
     "bayes.mode": ["fit_map"],
     "bayes.model": ["build"],
     "bayes.nuts": ["sample"],
     "bayes.op": ["forward_logp"],
     "data.panel": ["Panel"],
-    "data.read": ["read_panel"],
+    "files.read": ["read_panel"],
     "errors": ["DataError", "FitWarning", "ModelError"],
-    "ml.estimate": ["fit_ml"],
-    "model.description": ["LatentMarkov"],
-    "parts.categorical": ["Categorical"],
-    "parts.clusters": ["Clusters"],
-    "parts.gaussian": ["Gaussian"],
-    "parts.initial": ["Initial"],
-    "parts.marginal": ["Marginal"],
-    "parts.missingness": ["Dropout", "Missingness"],
-    "parts.nested": ["Nested"],
-    "parts.poisson": ["Poisson"],
-    "parts.ordinal": ["Ordinal", "Rasch"],
-    "parts.priors": ["Prior"],
-    "parts.transition": ["Transition"],
+    "ml.fit": ["fit_ml"],
+    "model.latent_markov": ["LatentMarkov"],
+    "families.categorical": ["Categorical"],
+    "chains.clusters": ["Clusters"],
+    "families.gaussian": ["Gaussian"],
+    "chains.initial": ["Initial"],
+    "families.marginal": ["Marginal"],
+    "families.missingness": ["Dropout", "Missingness"],
+    "chains.nested": ["Nested"],
+    "families.poisson": ["Poisson"],
+    "families.ordinal": ["Ordinal", "Rasch"],
+    "parameters.priors": ["Prior"],
+    "chains.transition": ["Transition"],
     "results.fit": ["Fit"],
     "results.posterior": ["Posterior"],
-    "results.storage": ["load"],
+    "results.loading": ["load"],
 }
 _HOME = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME)
@@ -52,35 +52,35 @@ if TYPE_CHECKING:
     from bayeslm.analysis.ratio import lr_test as lr_test
     from bayeslm.analysis.selection import Selection as Selection
     from bayeslm.analysis.selection import select as select
-    from bayeslm.analysis.simulation import simulate as simulate
     from bayeslm.analysis.wald import wald_test as wald_test
     from bayeslm.bayes.mode import fit_map as fit_map
     from bayeslm.bayes.model import build as build
     from bayeslm.bayes.nuts import sample as sample
     from bayeslm.bayes.op import forward_logp as forward_logp
+    from bayeslm.chains.clusters import Clusters as Clusters
+    from bayeslm.chains.initial import Initial as Initial
+    from bayeslm.chains.nested import Nested as Nested
+    from bayeslm.chains.transition import Transition as Transition
     from bayeslm.data.panel import Panel as Panel
-    from bayeslm.data.read import read_panel as read_panel
     from bayeslm.errors import DataError as DataError
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import ModelError as ModelError
-    from bayeslm.ml.estimate import fit_ml as fit_ml
-    from bayeslm.model.description import LatentMarkov as LatentMarkov
-    from bayeslm.parts.categorical import Categorical as Categorical
-    from bayeslm.parts.clusters import Clusters as Clusters
-    from bayeslm.parts.gaussian import Gaussian as Gaussian
-    from bayeslm.parts.initial import Initial as Initial
-    from bayeslm.parts.marginal import Marginal as Marginal
-    from bayeslm.parts.missingness import Dropout as Dropout
-    from bayeslm.parts.missingness import Missingness as Missingness
-    from bayeslm.parts.nested import Nested as Nested
-    from bayeslm.parts.ordinal import Ordinal as Ordinal
-    from bayeslm.parts.ordinal import Rasch as Rasch
-    from bayeslm.parts.poisson import Poisson as Poisson
-    from bayeslm.parts.priors import Prior as Prior
-    from bayeslm.parts.transition import Transition as Transition
+    from bayeslm.families.categorical import Categorical as Categorical
+    from bayeslm.families.gaussian import Gaussian as Gaussian
+    from bayeslm.families.marginal import Marginal as Marginal
+    from bayeslm.families.missingness import Dropout as Dropout
+    from bayeslm.families.missingness import Missingness as Missingness
+    from bayeslm.families.ordinal import Ordinal as Ordinal
+    from bayeslm.families.ordinal import Rasch as Rasch
+    from bayeslm.families.poisson import Poisson as Poisson
+    from bayeslm.files.read import read_panel as read_panel
+    from bayeslm.ml.fit import fit_ml as fit_ml
+    from bayeslm.model.latent_markov import LatentMarkov as LatentMarkov
+    from bayeslm.parameters.priors import Prior as Prior
     from bayeslm.results.fit import Fit as Fit
+    from bayeslm.results.loading import load as load
     from bayeslm.results.posterior import Posterior as Posterior
-    from bayeslm.results.storage import load as load
+    from bayeslm.simulation.simulate import simulate as simulate
 
 
 def __getattr__(name: str) -> Any:

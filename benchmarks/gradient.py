@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import bayeslm as blm
+from bayeslm.likelihood import starts
 from bayeslm.ml.em import Maximiser
-from bayeslm.model import starts
 from benchmarks import report
 from benchmarks.harness import Settings, apart, check_equal, require, timed
 from benchmarks.peers.problem import Array, Problem, Values

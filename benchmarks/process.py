@@ -89,7 +89,7 @@ def compilations(settings: Settings) -> tuple[int, int]:
 
 def _checked_priors(settings: Settings, caches: Caches) -> str:
     """bayeslm's priors as JSON, once the peer's density with them has proved to be bayeslm's."""
-    from bayeslm.model.bound import bind
+    from bayeslm.likelihood.binding import bind
 
     case = CASES["marijuana_tridiagonal"]
     panel = case.panel(case.frame(settings))

@@ -63,7 +63,9 @@ def sample_ours(name: str, settings: Settings) -> tuple[Speed, Array]:
         lambda: blm.sample(case.model, panel, draws, CHAINS, seed=1, tune=tune, starts=starts)
     )
     found = posterior.diagnostics
-    return Speed(found["ess_bulk"], seconds, found["r_hat"], tune, draws), posterior._thetas(3)
+    return Speed(
+        found["ess_bulk"], seconds, found["r_hat"], tune, draws
+    ), posterior._estimate.thetas(3)
 
 
 def _speed(case: Translation, chains: Chains, draws: int) -> Speed:

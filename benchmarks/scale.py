@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import bayeslm as blm
+from bayeslm.likelihood import starts
+from bayeslm.likelihood.binding import bind
 from bayeslm.ml.em import Maximiser
-from bayeslm.model import starts
-from bayeslm.model.bound import bind
 from benchmarks import report, synthetic
 from benchmarks.harness import Settings, Unavailable, apart, timed, usable_cores
 from benchmarks.peers.problem import Array
@@ -23,7 +23,7 @@ from benchmarks.report import Target, duration
 from benchmarks.synthetic import Shape
 
 _KINDS = {False: "no covariates", True: "two covariates"}
-#: The peak comes with reading the panel and the first iterations, so a few are enough.
+#: The peak comes with observations the panel and the first iterations, so a few are enough.
 _FEW_ITERATIONS = 5
 _MOST_GIGABYTES = 2
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
-from bayeslm.model.bound import bind
+from bayeslm.likelihood.binding import bind
 from benchmarks.cases import CASES
 from benchmarks.harness import Settings
 from benchmarks.peers.problem import Array, Design, Problem, Values

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import stats
 
 import bayeslm as blm
-from bayeslm.model.alignment import align
-from bayeslm.model.bound import bind
-from bayeslm.model.labels import Labeller
-from bayeslm.model.report import as_dataset, report
-from bayeslm.results.predictive import prior_draw
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.binding import bind
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.report import as_dataset, report
+from bayeslm.simulation.predictive import prior_draw
 from studies.designs import DESIGNS, NULL
 
 COVERAGE_SUBJECTS, CALIBRATION_SUBJECTS, TEST_SUBJECTS = 1000, 150, 1000
@@ -33,9 +33,11 @@ def coverage(name: str, seed: int) -> pd.Series:
     panel = blm.simulate(design.model, design.truth, design.template(COVERAGE_SUBJECTS), seed=seed)
     fit = blm.fit_ml(design.model, panel, starts=3, seed=seed, progress=False)
     summary = fit.summary().query("note != 'fixed'")
-    theta = fit._structure.read(design.truth)[None]
-    theta = align(Labeller(fit._bound), fit._read(None)[1], theta, fit._theta).thetas
-    true = fit._cells.table(value=fit._report(theta)[0])["value"]
+    theta = fit._estimate.structure.read(design.truth)[None]
+    theta = align(
+        Labeller(fit._estimate.bound), fit._estimate.read(None)[1], theta, fit._estimate.theta
+    ).thetas
+    true = fit._estimate.cells.table(value=fit._estimate.report(theta)[0])["value"]
     return true[summary.index].between(summary["lower"], summary["upper"])
 
 
@@ -51,11 +53,17 @@ def ranks(name: str, seed: int) -> pd.Series:
     params = as_dataset(prior.structure, report(prior.structure, theta, prior))
     panel = blm.simulate(design.model, params, template, seed=seed)
     post = blm.sample(design.model, panel, 300, 2, seed, tune=200, starts=6, progress=False)
-    labeller = Labeller(post._bound, priors=True)
-    thetas = np.array([labeller.canonical(x.copy()) for x in (theta, *post._thetas(RANKED))])
-    values = post._report(thetas)
-    found = post._cells.table(rank=(values[1:] < values[0]).sum(axis=0), fixed=post._cells.fixed)
-    loglik = np.array([post._bound.loglik(x) for x in thetas])
+    # The coordinates of theta are scaled to each panel.
+    theta = post._estimate.structure.read(params)
+    labeller = Labeller(post._estimate.bound, priors=True)
+    thetas = np.array(
+        [labeller.canonical(x.copy()) for x in (theta, *post._estimate.thetas(RANKED))]
+    )
+    values = post._estimate.report(thetas)
+    found = post._estimate.cells.table(
+        rank=(values[1:] < values[0]).sum(axis=0), fixed=post._estimate.cells.fixed
+    )
+    loglik = np.array([post._estimate.bound.loglik(x) for x in thetas])
     return pd.concat(
         [found.query("not fixed")["rank"], pd.Series({"loglik": (loglik[1:] < loglik[0]).sum()})]
     )

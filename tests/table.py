@@ -25,11 +25,11 @@ from bayeslm import (
     Transition,
 )
 from bayeslm import LatentMarkov as Model
-from bayeslm.model import starts
-from bayeslm.model.bound import bind
-from bayeslm.model.labels import Labeller
-from bayeslm.model.report import as_dataset, report
-from bayeslm.results.encoding import with_encoding
+from bayeslm.likelihood import starts
+from bayeslm.likelihood.binding import bind
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.report import as_dataset, report
+from bayeslm.model.encoding import with_encoding
 
 TIMES = [1, 2, 3, 4]
 #: The categories of each categorical item; g and h are continuous, and n is a count.

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import bayeslm as blm
-from bayeslm.model import starts
-from bayeslm.model.bound import bind
-from bayeslm.model.labels import Labeller
-from bayeslm.model.report import as_dataset, report
+from bayeslm.likelihood import starts
+from bayeslm.likelihood.binding import bind
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.report import as_dataset, report
 from tests import table
 from tests.oracle import Oracle
 

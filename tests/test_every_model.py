@@ -11,11 +11,11 @@ from scipy import stats
 
 import bayeslm as blm
 from bayeslm.bayes.mode import pymc_objective
-from bayeslm.model.alignment import align
-from bayeslm.model.bound import Bound
-from bayeslm.model.labels import Labeller
-from bayeslm.parts.relabelling import Relabelling
-from bayeslm.results.rank import model_rank
+from bayeslm.estimates.rank import model_rank
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.binding import BoundModel
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.parameters.relabelling import Relabelling
 from tests import table
 from tests.oracle import Oracle
 from tests.table import MODELS, TIMES, quietly
@@ -32,16 +32,16 @@ def probabilities(frame):
 
 def near_truth(name):
     """A point inside the model, where no probability is tiny."""
-    return table.fit(name)._structure.read(table.truth(name))
+    return table.fit(name)._estimate.structure.read(table.truth(name))
 
 
 def true_values(name, result):
     """The truth by parameter. States with close mean responses may be numbered otherwise."""
-    structure = result._structure
+    structure = result._estimate.structure
     theta = structure.read(table.truth(name))
-    labeller, centre = Labeller(result._bound), result._thetas(200).mean(axis=0)
-    theta = align(labeller, result._read(None)[1], theta[None], centre).thetas
-    return result._cells.table(value=result._report(theta)[0])["value"]
+    labeller, centre = Labeller(result._estimate.bound), result._estimate.thetas(200).mean(axis=0)
+    theta = align(labeller, result._estimate.read(None)[1], theta[None], centre).thetas
+    return result._estimate.cells.table(value=result._estimate.report(theta)[0])["value"]
 
 
 def test_description_survives_a_dictionary(name):
@@ -71,7 +71,7 @@ def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
 
 
 def test_gradients_equal_finite_differences(name):
-    bound, theta = table.fit(name)._bound, near_truth(name)
+    bound, theta = table.fit(name)._estimate.bound, near_truth(name)
     for objective in (bound.likelihood, bound.posterior):
         for direction in np.random.default_rng(0).standard_normal((3, len(theta))):
             above, below = (objective(theta + step * direction).value for step in (1e-5, -1e-5))
@@ -83,8 +83,8 @@ def test_gradients_equal_finite_differences(name):
 def test_cutting_sequences_in_two_changes_nothing(name, stretch, monkeypatch):
     monkeypatch.setattr("bayeslm.kernel.tree._promising", lambda *_: True)
     monkeypatch.setattr("bayeslm.kernel.tree._WORTHWHILE", np.inf)
-    structure, reading = table.fit(name)._read(table.panel(name, 40))
-    whole, cut = (Bound(structure, reading, folded) for folded in (False, True))
+    structure, observations = table.fit(name)._estimate.read(table.panel(name, 40))
+    whole, cut = (BoundModel(structure, observations, folded) for folded in (False, True))
     assert not np.array_equal(whole.blocks[0].chunk.nodes, cut.blocks[0].chunk.nodes)
     theta = near_truth(name)
     for p in structure.parameters:
@@ -94,7 +94,7 @@ def test_cutting_sequences_in_two_changes_nothing(name, stretch, monkeypatch):
 
 
 def test_pymc_model_has_the_density_that_is_sampled(name):
-    bound, theta = table.fit(name)._bound, near_truth(name)
+    bound, theta = table.fit(name)._estimate.bound, near_truth(name)
     built = pymc_objective(bound, flat=False, jacobian=True)
     ours, theirs = bound.posterior(theta), built(theta)
     np.testing.assert_allclose(theirs.gradient, ours.gradient, rtol=1e-7, atol=1e-7)
@@ -107,7 +107,7 @@ def test_pymc_model_has_the_density_that_is_sampled(name):
 
 def test_allowed_relabellings_keep_the_likelihood_and_are_undone(name):
     fit, theta = table.fit(name), near_truth(name)
-    labeller = Labeller(fit._bound)
+    labeller = Labeller(fit._estimate.bound)
     theta = labeller.canonical(theta)
     orders = list(
         product(permutations(labeller.states), permutations(labeller.classes), [False, True])
@@ -116,15 +116,17 @@ def test_allowed_relabellings_keep_the_likelihood_and_are_undone(name):
     orders += [scope.relabelling(x) for scope in labeller.state_scopes[1:] for x in scope.rivals]
     moved = np.array([labeller.apply(theta, order) for order in orders if labeller.allows(order)])
     for other in moved:
-        assert fit._bound.loglik(other) == pytest.approx(fit._bound.loglik(theta), abs=1e-7)
+        assert fit._estimate.bound.loglik(other) == pytest.approx(
+            fit._estimate.bound.loglik(theta), abs=1e-7
+        )
         np.testing.assert_allclose(labeller.canonical(other), theta, atol=1e-7)
-    aligned = align(labeller, fit._read(None)[1], moved, theta).thetas
+    aligned = align(labeller, fit._estimate.read(None)[1], moved, theta).thetas
     np.testing.assert_allclose(aligned, np.broadcast_to(theta, moved.shape), atol=1e-7)
 
 
 def test_no_parameter_is_redundant(name):
     fit = table.fit(name)
-    assert model_rank(fit._bound, fit._read(None)[1]) == fit.n_params
+    assert model_rank(fit._estimate.bound, fit._estimate.read(None)[1]) == fit.n_params
 
 
 def test_em_climbs_to_a_maximum_near_the_truth(name):
@@ -132,7 +134,7 @@ def test_em_climbs_to_a_maximum_near_the_truth(name):
     assert fit.converged
     assert (np.diff(fit.trace) >= 0).all()
     assert fit.trace[-1] == pytest.approx(fit.loglik, abs=1e-6)
-    gain = 2 * (fit.loglik - fit._bound.loglik(near_truth(name)))
+    gain = 2 * (fit.loglik - fit._estimate.bound.loglik(near_truth(name)))
     assert 0 < gain < stats.chi2.ppf(0.9999, fit.n_params)
     for variable in ("initial", "transition"):
         np.testing.assert_allclose(fit.params[variable].sum(fit.params[variable].dims[-1]), 1)
@@ -152,7 +154,10 @@ def test_flat_map_equals_ml_and_priors_pull_map_away(name):
     mode = quietly(blm.fit_map, fit.model, fit.panel, starts=1)
     assert mode.converged
     assert mode.loglik < max(fit.loglik, flat.loglik)
-    assert np.abs(mode._bound.posterior(mode._theta, jacobian=False).gradient).max() < 0.05
+    assert (
+        np.abs(mode._estimate.bound.posterior(mode._estimate.theta, jacobian=False).gradient).max()
+        < 0.05
+    )
 
 
 def test_the_truth_is_within_a_few_standard_errors(name):
@@ -182,9 +187,9 @@ def test_posterior_lies_around_the_truth(name):
 
 @pytest.mark.parametrize("estimate", [table.fit, table.posterior])
 def test_result_methods(name, estimate, tmp_path, monkeypatch):
-    monkeypatch.setattr("bayeslm.results.base.AVERAGED_DRAWS", 10)
-    monkeypatch.setattr("bayeslm.results.base._PATH_DRAWS", 4)
-    monkeypatch.setattr("bayeslm.results.posterior._INTERVAL_DRAWS", 20)
+    monkeypatch.setattr("bayeslm.estimates.base.AVERAGED_DRAWS", 10)
+    monkeypatch.setattr("bayeslm.estimates.base.PATH_DRAWS", 4)
+    monkeypatch.setattr("bayeslm.estimates.draws._INTERVAL_DRAWS", 20)
     result, small = estimate(name), table.panel(name, 6, seed=5)
     assert "transition[" in quietly(repr, result)
     decoded = result.decode(small)
@@ -211,7 +216,9 @@ def test_result_methods(name, estimate, tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(loaded.summary(), result.summary())
     pd.testing.assert_frame_equal(loaded.decode(small), decoded)
     assert loaded.score(small) == pytest.approx(result.score(small))
-    assert loaded._bound.loglik(result._thetas(1)[0]) == result._bound.loglik(result._thetas(1)[0])
+    assert loaded._estimate.bound.loglik(
+        result._estimate.thetas(1)[0]
+    ) == result._estimate.bound.loglik(result._estimate.thetas(1)[0])
 
 
 def test_replicates_resemble_the_data(name):
@@ -225,7 +232,7 @@ def test_replicates_resemble_the_data(name):
         assert data["posterior_predictive"][item].shape[2:] == observed.shape
         assert data["prior_predictive"][item].shape == (1, 4, *observed.shape)
     total = data["log_likelihood"]["responses"].values[1, 7].sum()
-    assert total == pytest.approx(post._bound.loglik(post._theta[1, 7]))
+    assert total == pytest.approx(post._estimate.bound.loglik(post._estimate.theta[1, 7]))
 
 
 def test_bootstrap_stays_around_the_estimate(name):

@@ -37,7 +37,10 @@ def estimate(request):
 def assert_same(one, other):
     """Equal estimates; sums in another order can send NUTS along another trajectory."""
     noise = one.summary()["sd"] if one.method == "posterior" else 1e-4
-    assert (np.abs(one._cells.table(x=one._values - other._values)["x"]) <= 1.5 * noise).all()
+    assert (
+        np.abs(one._estimate.cells.table(x=one._estimate.values - other._estimate.values)["x"])
+        <= 1.5 * noise
+    ).all()
     assert one.n_subjects == other.n_subjects
 
 
@@ -77,7 +80,9 @@ def test_gaps_give_the_exact_likelihood_and_an_empty_subject_is_reported(estimat
         for w in caught
     )
     assert result.n_subjects == 149
-    assert np.isfinite(result._bound.likelihood(result._thetas(1)[0]).gradient).all()
+    assert np.isfinite(
+        result._estimate.bound.likelihood(result._estimate.thetas(1)[0]).gradient
+    ).all()
     if result.method != "posterior":
         assert result.loglik == pytest.approx(Oracle(MODEL, result.params, TIMES).solve(frame)[0])
 
@@ -271,7 +276,7 @@ def test_10000_occasions_do_not_underflow(estimate):
     panel = blm.simulate(MODEL, table.truth("basic"), n_subjects=1, n_times=10_000, seed=0)
     result = estimate(panel.frame)
     assert abs(result.params["transition"] - table.truth("basic")["transition"]).max() < 0.03
-    assert -20_000 < result._bound.loglik(result._thetas(1)[0]) < -10_000
+    assert -20_000 < result._estimate.bound.loglik(result._estimate.thetas(1)[0]) < -10_000
 
 
 def test_500_items_do_not_underflow(estimate):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import bayeslm as blm
-from bayeslm import stack
+from bayeslm import compat
 from tests.oracle import Oracle
 from tests.reference import CASES, SHARED, case, fit, needs_data
 from tests.table import quietly
@@ -153,4 +153,4 @@ def test_posterior_converges_with_the_defaults(name):
     assert post.diagnostics["ess_bulk"] >= 400
     assert post.diagnostics["divergences"] == 0
     assert post.warnings == []
-    assert stack.arviz().rhat(post.idata, var_names=["initial"])["initial"].max() <= 1.01
+    assert compat.arviz().rhat(post.idata, var_names=["initial"])["initial"].max() <= 1.01

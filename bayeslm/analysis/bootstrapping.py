@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeslm import display
 from bayeslm.analysis.hypotheses import HypothesisTest
-from bayeslm.analysis.ratio import check_sign, likelihood_ratio
+from bayeslm.analysis.ratio import check_sign, likelihood_ratio, maxima
 from bayeslm.arrays import Floats
 from bayeslm.errors import DataError, ModelError, noting, warn
+from bayeslm.estimates.maximum import Maximum
+from bayeslm.estimates.standard_errors import SamplingUnits, check_level, limits, sampling_units
+from bayeslm.hints import Executor, Seed
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
-from bayeslm.model.alignment import align
-from bayeslm.model.bound import Bound, read_other
-from bayeslm.model.labels import Labeller
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, progress_bar, run_tasks, seeds, whole_number
-from bayeslm.results.fit import Fit
-from bayeslm.results.predictive import limits
-from bayeslm.results.replication import Replicator
-from bayeslm.results.uncertainty import Draws, check_level, independent_draws
+from bayeslm.results.base import estimate_of
+from bayeslm.results.fit import Fit, likelihood_maximum
+from bayeslm.simulation.replicates import Replicator
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,21 +52,23 @@ class Bootstrap:
     @property
     def replicates(self) -> xr.Dataset:
         """Each replicate's ``params``, along the axis ``replicate``."""
-        return self.fit._cells.dataset(self._values.copy(), replicate=np.arange(len(self._values)))
+        return estimate_of(self.fit).cells.dataset(
+            self._values.copy(), replicate=np.arange(len(self._values))
+        )
 
     @property
     def se(self) -> xr.Dataset:
         """The replicates' standard deviations, shaped like ``params``."""
-        return self.fit._cells.dataset(self._se())
+        return estimate_of(self.fit).cells.dataset(self._se())
 
     def _se(self) -> Floats:
-        return np.where(self.fit._cells.fixed, 0.0, self._values.std(axis=0, ddof=1))
+        return np.where(estimate_of(self.fit).cells.fixed, 0.0, self._values.std(axis=0, ddof=1))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its bootstrap standard error and percentile interval."""
         lower, upper = limits(self._values, check_level(level))
-        return self.fit._cells.table(
-            estimate=self.fit._values, se=self._se(), lower=lower, upper=upper
+        return estimate_of(self.fit).cells.table(
+            estimate=estimate_of(self.fit).values, se=self._se(), lower=lower, upper=upper
         )
 
     def _lines(self) -> list[str]:
@@ -87,11 +91,11 @@ class _Source(NamedTuple):
     models: list[tuple[Structure, Floats]]
     starts: int
     replicator: Replicator | None = None
-    bound: Bound | None = None
-    draws: Draws | None = None
+    bound: BoundModel | None = None
+    draws: SamplingUnits | None = None
 
 
-def _resampled(source: _Source, rng: np.random.Generator) -> Bound:
+def _resampled(source: _Source, rng: np.random.Generator) -> BoundModel:
     assert source.bound is not None
     weights, draws = source.bound.unit_weights, source.draws
     if draws is None:
@@ -112,7 +116,7 @@ def _replicate(source: _Source, seed: int) -> list[Run]:
         panel = source.replicator.as_panel(
             source.replicator.generator.draw(source.models[0][1], rng)
         )
-        bounds = [Bound(*read_other(structure, panel)) for structure, _ in source.models]
+        bounds = [BoundModel(*read_other(structure, panel)) for structure, _ in source.models]
     best = []
     for bound, (structure, theta) in zip(bounds, source.models, strict=True):
         first = np.clip(structure.theta(structure.values(theta), 1e-4), -12, 12)
@@ -125,13 +129,18 @@ def _replicate(source: _Source, seed: int) -> list[Run]:
 
 
 def _run(
-    source: _Source, fit: Fit, replicates: int, seed: Any, executor: Any, progress: bool | None
+    source: _Source,
+    fit: Maximum,
+    replicates: int,
+    seed: Seed,
+    executor: Executor | None,
+    progress: bool | None,
 ) -> list[list[Run]]:
     """The replicates in which every fit succeeded."""
     tasks = seeds(seed, whole_number("replicates", replicates, 2))
     with one_blas_thread(), progress_bar(len(tasks), "Bootstrap", progress) as bar:
         done = run_tasks(
-            _replicate, source, tasks, executor, bar.update, fit._bound.cost > search.THREADED_COST
+            _replicate, source, tasks, executor, bar.update, fit.bound.cost > search.THREADED_COST
         )
     good = [runs for runs in done if all(run.converged and not run.failure for run in runs)]
     if len(good) < 2:
@@ -144,16 +153,16 @@ def _run(
     return good
 
 
-def _replicator(fit: Fit, *others: Fit) -> Replicator:
-    return Replicator(*fit._read(None), keep=[other.model for other in others])
+def _replicator(fit: Maximum, *others: Maximum) -> Replicator:
+    return Replicator(*fit.read(), keep=[other.model for other in others])
 
 
 def bootstrap(
     fit: Fit,
     replicates: int = 200,
-    kind: str = "parametric",
-    seed: int | None = None,
-    executor: Any = None,
+    kind: Literal["parametric", "subject", "cluster"] = "parametric",
+    seed: Seed = None,
+    executor: Executor | None = None,
     *,
     starts: int = 1,
     progress: bool | None = None,
@@ -174,12 +183,11 @@ def bootstrap(
     starts
         Starts for each sample: the estimate itself, and then random ones.
     """
-    if not isinstance(fit, Fit) or fit._penalised:
-        raise ModelError("bootstrap needs a result of fit_ml")
-    source = _Source([(fit._structure, fit._theta)], whole_number("starts", starts, 1))
-    bound, grid = fit._bound, fit._fitted_panel().grid
+    maximum = likelihood_maximum(fit, "bootstrap needs a result of fit_ml")
+    models, starts = [(maximum.structure, maximum.theta)], whole_number("starts", starts, 1)
+    bound, grid = maximum.bound, maximum.fitted_panel().grid
     if kind == "parametric":
-        source = source._replace(replicator=_replicator(fit))
+        source = _Source(models, starts, _replicator(maximum))
     elif kind == "subject" and bound.clustered:
         raise ModelError(
             'the subjects of a cluster are not independent in this model; use kind="cluster"'
@@ -189,26 +197,26 @@ def bootstrap(
             'the panel has no clusters; give Panel a cluster column, or use kind="subject"'
         )
     elif kind in ("subject", "cluster"):
-        source = source._replace(
-            bound=bound, draws=independent_draws(bound, grid, kind == "cluster")
+        source = _Source(
+            models, starts, bound=bound, draws=sampling_units(bound, grid, kind == "cluster")
         )
     else:
         raise ModelError(f'kind must be "parametric", "subject" or "cluster", not {kind!r}')
     with noting() as doubts:
-        done = _run(source, fit, replicates, seed, executor, progress)
+        done = _run(source, maximum, replicates, seed, executor, progress)
         thetas = np.array([runs[0].theta for runs in done])
-        aligned = align(Labeller(bound), fit._read(None)[1], thetas, fit._theta, "replicates")
+        aligned = align(Labeller(bound), maximum.read()[1], thetas, maximum.theta, "replicates")
         for message in aligned.doubts:
             warn(message)
-    return Bootstrap(fit, kind, fit._report(aligned.thetas), replicates - len(done), doubts)
+    return Bootstrap(fit, kind, maximum.report(aligned.thetas), replicates - len(done), doubts)
 
 
 def bootstrap_lr_test(
     restricted: Fit,
     full: Fit,
     replicates: int = 199,
-    seed: int | None = None,
-    executor: Any = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
     *,
     starts: int = 6,
     progress: bool | None = None,
@@ -228,13 +236,14 @@ def bootstrap_lr_test(
     starts
         Starts for each model on each panel. With too few, the p-value comes out too small.
     """
-    statistic = likelihood_ratio(restricted, full)
+    inner, outer = maxima(restricted, full)
+    statistic = likelihood_ratio(inner, outer)
     if restricted.rank > full.rank:
         raise ModelError("the first model has more parameters; pass the restricted fit first")
     check_sign(statistic)
-    models = [(fit._structure, fit._theta) for fit in (restricted, full)]
-    source = _Source(models, whole_number("starts", starts, 1), _replicator(restricted, full))
-    done = _run(source, full, replicates, seed, executor, progress)
+    models = [(fit.structure, fit.theta) for fit in (inner, outer)]
+    source = _Source(models, whole_number("starts", starts, 1), _replicator(inner, outer))
+    done = _run(source, outer, replicates, seed, executor, progress)
     null = np.array([2 * (large.value - small.value) for small, large in done])
     if (worse := int((null < -0.02).sum())) > 0.05 * len(null):
         warn(

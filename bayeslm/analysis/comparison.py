@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.errors import ModelError, warn
-from bayeslm.model.alignment import align
-from bayeslm.model.labels import Labeller
-from bayeslm.results.base import AVERAGED_DRAWS, Result
+from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.results.base import Result, estimate_of
 
 
 def compare_estimates(
-    *results: Result, intervals: bool = False, level: float = 0.95, **named: Result
+    *results: Result[Estimate],
+    intervals: bool = False,
+    level: float = 0.95,
+    **named: Result[Estimate],
 ) -> pd.DataFrame:
     """The estimates of several results, side by side.
 
@@ -48,30 +52,31 @@ def compare_estimates(
         for name, count in zip(methods, counts, strict=True)
     ]
     columns, listed = {}, dict(zip(names, results, strict=True)) | named
-    _check_labels(listed)
+    _check_labels({name: estimate_of(result) for name, result in listed.items()})
     for name, result in listed.items():
-        columns[name] = result._cells.table(value=np.array(result._values))["value"]
+        estimate = estimate_of(result)
+        columns[name] = estimate.cells.table(value=np.array(estimate.values))["value"]
         if intervals:
             summary = result.summary(level)
             columns |= {f"{name}_{end}": summary[end] for end in ("lower", "upper")}
     return pd.concat(columns, axis=1, sort=False).rename_axis("parameter")
 
 
-def _check_labels(results: dict[str, Result]) -> None:
+def _check_labels(results: dict[str, Estimate]) -> None:
     """Labels with almost equal expected responses can be numbered differently in two results."""
-    (first, reference), *others = results.items()
-    alike = {
-        name: result
-        for name, result in others
-        if result.panel is reference.panel is not None
-        and replace(result.model, priors=None) == replace(reference.model, priors=None)
-    }
+    first = next((name for name, result in results.items() if result.panel is not None), None)
+    if first is None:
+        return
+    reference, alike = results[first], {}
+    for name, result in results.items():
+        if name != first and result.cells.layout == reference.cells.layout:
+            # Another model's values need not be possible in this one.
+            with suppress(ModelError, np.linalg.LinAlgError):
+                alike[name] = reference.structure.read(result.params, 1e-12)
     if not alike:
         return
-    centres = np.array(
-        [x._thetas(AVERAGED_DRAWS).mean(axis=0) for x in (reference, *alike.values())]
-    )
-    aligned = align(Labeller(reference._bound), reference._read(None)[1], centres[1:], centres[0])
+    centre, others = reference.thetas(AVERAGED_DRAWS).mean(axis=0), np.array(list(alike.values()))
+    aligned = align(Labeller(reference.bound), reference.read()[1], others, centre)
     for name in np.array(list(alike))[aligned.changed]:
         warn(
             f"{name!s} numbers some states or classes otherwise than {first} does, so their rows "

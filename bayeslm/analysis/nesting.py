@@ -12,12 +12,12 @@ from collections.abc import Callable
 import numpy as np
 
 from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.families.base import answered
 from bayeslm.kernel.tree import distinct
-from bayeslm.model.reading import Reading
-from bayeslm.model.starts import deterministic
+from bayeslm.likelihood.starts import deterministic
+from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Table
-from bayeslm.parts.family import answered
 
 _MOST_CELLS = 600
 _EQUAL = 1e-7
@@ -26,18 +26,19 @@ _EQUAL = 1e-7
 class _Tables:
     """One model's tables at any cells, for many values of theta at once."""
 
-    def __init__(self, structure: Structure, reading: Reading) -> None:
-        self.structure, self.reading = structure, reading
+    def __init__(self, structure: Structure, observations: Observations) -> None:
+        self.structure, self.observations = structure, observations
         self.x = {
-            key: reading.covariates(key, terms) for key, terms in structure.schema.terms.items()
+            key: observations.covariates(key, terms)
+            for key, terms in structure.schema.terms.items()
         }
 
     def keys(self, role: str, cells: Ints) -> list[Array]:
         """The columns on which the rows of that role depend."""
         found: list[Array] = []
         for table in (table for table in self.structure.tables if table.role == role):
-            found += [table.period(self.reading.panel.grid.occasion[cells])]
-            found += [self.reading.responses[item][cells] for item in table.items]
+            found += [table.period(self.observations.panel.grid.occasion[cells])]
+            found += [self.observations.responses[item][cells] for item in table.items]
             found += list(self.x[table.terms][cells].T) if table.terms else []
         return found
 
@@ -45,7 +46,7 @@ class _Tables:
         """With the axes (theta, cell, class or node, ...)."""
         classes, periods, nodes = table.groups
         variants = np.add.outer(np.arange(classes) * periods * nodes, np.arange(nodes)).ravel()
-        period = table.period(self.reading.panel.grid.occasion[cells])
+        period = table.period(self.observations.panel.grid.occasion[cells])
         x = self.x[table.terms][cells] - table.centre if table.terms else np.empty((len(cells), 0))
         groups, function = (
             np.add.outer(period * nodes, variants).ravel(),
@@ -56,7 +57,7 @@ class _Tables:
         )
         if table.items:
             data = np.repeat(
-                table.data([self.reading.responses[y][cells] for y in table.items]),
+                table.data([self.observations.responses[y][cells] for y in table.items]),
                 len(variants),
                 axis=0,
             )
@@ -77,7 +78,7 @@ class _Tables:
             total = np.zeros((len(thetas), len(cells), len(structure.node_weights), k))
             for index, table in tables:
                 given = np.logical_or.reduce(
-                    [answered(self.reading.responses[y][cells]) for y in table.items]
+                    [answered(self.observations.responses[y][cells]) for y in table.items]
                 )
                 total[:, given] += self._rows(index, table, coefficients, cells[given])[..., :k]
             return total
@@ -107,12 +108,12 @@ def _chosen(cells: Ints, keys: list[Array]) -> Ints:
 
 def _misfit(inner: _Tables, outer: _Tables, theta: Floats) -> Callable[[Floats], Floats]:
     """How far the outer model is from the inner one at ``theta``, as (row of thetas, residual)."""
-    reading, targets = inner.reading, {}
+    observations, targets = inner.observations, {}
     places = {
-        "initial": reading.cells("initial"),
-        "classes": reading.cells("initial"),
-        "transition": reading.cells("transition"),
-        "response": np.flatnonzero(reading.in_chain()),
+        "initial": observations.cells("initial"),
+        "classes": observations.cells("initial"),
+        "transition": observations.cells("transition"),
+        "response": np.flatnonzero(observations.in_chain()),
     }
     for role, cells in places.items():
         if len(cells):
@@ -138,7 +139,7 @@ def _misfit(inner: _Tables, outer: _Tables, theta: Floats) -> Callable[[Floats],
 
 
 def embed(
-    inner: tuple[Structure, Reading], outer: tuple[Structure, Reading], theta: Floats
+    inner: tuple[Structure, Observations], outer: tuple[Structure, Observations], theta: Floats
 ) -> Floats | None:
     """The outer model's theta that gives the inner model at ``theta``, or None if there is none."""
     small, large = inner[0], outer[0]

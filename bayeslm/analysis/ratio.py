@@ -10,16 +10,19 @@ from bayeslm.analysis.nesting import embed
 from bayeslm.arrays import Bools, Floats
 from bayeslm.data.grid import is_whole
 from bayeslm.errors import DataError, ModelError, warn
-from bayeslm.model import starts
-from bayeslm.model.bound import Bound, read_other
-from bayeslm.model.information import unit_scores
-from bayeslm.model.labels import Labeller
-from bayeslm.model.report import report
+from bayeslm.estimates.maximum import Maximum
+from bayeslm.estimates.rank import rank_at
+from bayeslm.hints import Seed
+from bayeslm.likelihood import starts
+from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.likelihood.information import unit_scores
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.report import report
+from bayeslm.model.description import max_lag
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, seeds
-from bayeslm.results.fit import Fit
-from bayeslm.results.rank import rank_at
-from bayeslm.results.replication import Replicator
+from bayeslm.results.fit import Fit, likelihood_maximum
+from bayeslm.simulation.replicates import Replicator
 
 #: The expected information is the mean square of the scores of about this many simulated subjects.
 _SIMULATED_SUBJECTS = 10_000
@@ -28,15 +31,18 @@ _ZERO = 1e-5
 _BOOTSTRAP = "use bootstrap_lr_test"
 
 
-def likelihood_ratio(restricted: Fit, full: Fit) -> float:
-    """2 (full - restricted), after checking that both are likelihood maxima on the same data."""
+def maxima(restricted: Fit, full: Fit) -> tuple[Maximum, Maximum]:
+    refusal = "a likelihood-ratio test needs two results of fit_ml"
+    return likelihood_maximum(restricted, refusal), likelihood_maximum(full, refusal)
+
+
+def likelihood_ratio(restricted: Maximum, full: Maximum) -> float:
+    """2 (full - restricted), after checking that both are on the same data."""
     for fit in (restricted, full):
-        if not isinstance(fit, Fit) or fit._penalised:
-            raise ModelError("a likelihood-ratio test needs two results of fit_ml")
-        if not fit.converged:
+        if not fit.search.converged:
             warn("a fit in this test has not converged, so the statistic may be wrong")
-    (one, first), (other, second) = restricted._read(None), full._read(None)
-    if restricted.model._lag() != full.model._lag():
+    (one, first), (other, second) = restricted.read(), full.read()
+    if max_lag(restricted.model) != max_lag(full.model):
         raise DataError(
             "the fits are not on the same data: with lag(), the first occasion only supplies "
             "lags; give both models a lag"
@@ -62,7 +68,7 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> float:
             "the weights are not whole numbers, and a likelihood-ratio test holds only for counts "
             'of subjects; for survey weights use wald_test(..., errors="sandwich")'
         )
-    return 2 * (full.loglik - restricted.loglik)
+    return 2 * (full.search.loglik - restricted.search.loglik)
 
 
 def check_sign(statistic: float) -> None:
@@ -83,21 +89,23 @@ def _inequalities(structure: Structure, theta: Floats) -> dict[tuple[str, ...], 
     return {items: x for part in structure.parts for items, x in part.inequalities(values).items()}
 
 
-def _typical_point(fit: Fit, rng: np.random.Generator) -> Floats:
+def _typical_point(fit: Maximum, rng: np.random.Generator) -> Floats:
     """Near the estimate, but with no coincidence that the model does not impose."""
-    structure = fit._structure
-    theta = np.clip(structure.theta(structure.values(fit._theta), 1e-3), -10, 10)
+    structure = fit.structure
+    theta = np.clip(structure.theta(structure.values(fit.theta), 1e-3), -10, 10)
     return starts.enter(
-        fit._bound.likelihood, structure, theta + 0.02 * rng.standard_normal(len(theta))
+        fit.bound.likelihood, structure, theta + 0.02 * rng.standard_normal(len(theta))
     ).theta
 
 
-def _covariance(fit: Fit, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, int]:
+def _covariance(
+    fit: Maximum, theta: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats, int]:
     """The inverse expected information along the directions at theta; these; and its lost rank."""
-    structure, reading = fit._read(None)
-    replicator = Replicator(structure, reading, about=_SIMULATED_SUBJECTS)
+    structure, observations = fit.read()
+    replicator = Replicator(structure, observations, about=_SIMULATED_SUBJECTS)
     panel = replicator.as_panel(replicator.generator.draw(theta, rng))
-    bound = Bound(*read_other(structure, panel))
+    bound = BoundModel(*read_other(structure, panel))
     basis, room = structure.directions(theta)
     scores = unit_scores(bound, theta, basis) / np.minimum(room, 1)
     information = scores.T @ (scores * bound.unit_weights[:, None]) / bound.n_subjects
@@ -109,7 +117,7 @@ def _covariance(fit: Fit, theta: Floats, rng: np.random.Generator) -> tuple[Floa
     return (axes / np.maximum(heights, 1e-9)) @ axes.T, basis, lost
 
 
-def lr_test(restricted: Fit, full: Fit, seed: int | None = 0) -> HypothesisTest:
+def lr_test(restricted: Fit, full: Fit, seed: Seed = 0) -> HypothesisTest:
     """The likelihood-ratio test of a model against a larger one that contains it.
 
     The null distribution is chi-squared where that is valid. It is chi-bar-squared where the null
@@ -133,8 +141,12 @@ def lr_test(restricted: Fit, full: Fit, seed: int | None = 0) -> HypothesisTest:
     DataError
         If they were not fitted to the same data.
     """
+    return _test(*maxima(restricted, full), seed)
+
+
+def _test(restricted: Maximum, full: Maximum, seed: Seed) -> HypothesisTest:
     statistic = likelihood_ratio(restricted, full)
-    small, large = restricted._structure, full._structure
+    small, large = restricted.structure, full.structure
     for what, a, b in (
         ("states", small.context.states, large.context.states),
         ("classes", small.context.classes, large.context.classes),
@@ -152,8 +164,8 @@ def lr_test(restricted: Fit, full: Fit, seed: int | None = 0) -> HypothesisTest:
         return _null(restricted, full, point, inside, max(statistic, 0.0), rng)
 
 
-def _locate(restricted: Fit, full: Fit, point: Floats, rng: np.random.Generator) -> Floats:
-    inner, outer = restricted._read(None), full._read(None)
+def _locate(restricted: Maximum, full: Maximum, point: Floats, rng: np.random.Generator) -> Floats:
+    inner, outer = restricted.read(), full.read()
     if restricted.rank > full.rank:
         raise ModelError(
             "the models are not nested this way round: the first has more parameters; pass the "
@@ -162,10 +174,10 @@ def _locate(restricted: Fit, full: Fit, point: Floats, rng: np.random.Generator)
     inside = embed(inner, outer, point)
     if inside is not None and _inequalities(outer[0], inside):
         # Near the estimate the full model's inequalities may hold by luck.
-        labeller = Labeller(restricted._bound)
+        labeller = Labeller(restricted.bound)
         for number in range(12):
             far = starts.enter(
-                restricted._bound.likelihood, inner[0], starts.random(inner[0], rng, number)
+                restricted.bound.likelihood, inner[0], starts.random(inner[0], rng, number)
             )
             if embed(inner, outer, labeller.canonical(far.theta)) is None:
                 inside = None
@@ -179,14 +191,14 @@ def _locate(restricted: Fit, full: Fit, point: Floats, rng: np.random.Generator)
 
 
 def _null(
-    restricted: Fit,
-    full: Fit,
+    restricted: Maximum,
+    full: Maximum,
     point: Floats,
     inside: Floats,
     statistic: float,
     rng: np.random.Generator,
 ) -> HypothesisTest:
-    small, large, df = restricted._structure, full._structure, full.rank - restricted.rank
+    small, large, df = restricted.structure, full.structure, full.rank - restricted.rank
     kept = _inequalities(large, inside)
     shared = {item for items in kept for item in items}
     own = _inequalities(small, point)
@@ -201,8 +213,8 @@ def _null(
             f"{_BOOTSTRAP}"
         )
     # Redundancy only lowers the degrees of freedom, if the null is no special point for it.
-    if any(fit.rank < fit.n_params for fit in (restricted, full)) and (
-        tested or len(zeros) or rank_at(full._bound, full._read(None)[1], inside) < full.rank
+    if any(fit.rank < fit.structure.size for fit in (restricted, full)) and (
+        tested or len(zeros) or rank_at(full.bound, full.read()[1], inside) < full.rank
     ):
         raise ModelError(
             "a model here has redundant parameters, and the null is on a boundary or leaves more "

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 import html
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
+from bayeslm.chains.clusters import Clusters
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, noting, warn
-from bayeslm.ml.estimate import fit_ml
-from bayeslm.model.description import LatentMarkov, check_model
+from bayeslm.hints import Executor, Seed
+from bayeslm.ml.fit import fit_ml
+from bayeslm.model.description import check_model
+from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import progress_bar, whole_number
-from bayeslm.parts.clusters import Clusters
+from bayeslm.parts.spec import Spec
+from bayeslm.results.base import estimate_of
 from bayeslm.results.fit import Fit
 
+#: A candidate's number of states, or its numbers of states and classes.
+Key = int | tuple[int, ...]
 _CRITERIA = ("bic", "aic", "sabic")
 
 
@@ -44,10 +49,10 @@ class Selection:
     """
 
     table: pd.DataFrame
-    fits: dict[Any, Fit]
+    fits: dict[Key, Fit]
     best: Fit
     criterion: str
-    failures: dict[Any, str] = field(default_factory=dict)
+    failures: dict[Key, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
     def _shown(self) -> pd.DataFrame:
@@ -69,7 +74,7 @@ class Selection:
         return "".join([self._shown().to_html(index=False, border=0), *notes])
 
 
-def _counts(name: str, given: Any) -> list[int]:
+def _counts(name: str, given: Iterable[int] | int) -> list[int]:
     counts = list(dict.fromkeys(given if isinstance(given, Iterable) else [given]))
     if not counts:
         raise ModelError(f"{name} is empty; give some numbers, such as range(1, 5)")
@@ -85,12 +90,12 @@ def _candidate(model: LatentMarkov, states: int, classes: int | None = None) -> 
     measurement = model.measurement
     if states == 1:
         clusters = None
-        measurement = [
-            dataclasses.replace(f, discrimination=False)
+        measurement = tuple(
+            f.from_dict({key: x for key, x in Spec.to_dict(f).items() if key != "discrimination"})
             if getattr(f, "discrimination", False)
             else f
             for f in measurement
-        ]
+        )
     # Priors play no part in the likelihood, and may be shaped for other numbers of states.
     return dataclasses.replace(
         model, states=states, measurement=measurement, clusters=clusters, priors=None
@@ -103,10 +108,10 @@ def select(
     states: Iterable[int] | int = range(1, 6),
     classes: Iterable[int] | int | None = None,
     *,
-    criterion: str = "bic",
+    criterion: Literal["bic", "aic", "sabic"] = "bic",
     starts: int | None = None,
-    seed: int | None = None,
-    executor: Any = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Selection:
     """Fit a model with several numbers of states, and of classes, by maximum likelihood.
@@ -135,8 +140,8 @@ def select(
     wanted = [x for x in product(*ranges.values()) if x[0] > 1 or max(x) == 1]
     if not wanted:
         raise ModelError("classes need at least two states to act on; add to states")
-    fits: dict[Any, Fit] = {}
-    errors: dict[Any, ValueError] = {}
+    fits: dict[Key, Fit] = {}
+    errors: dict[Key, ValueError] = {}
     with progress_bar(len(wanted), "Models", progress) as bar:
         for counts in wanted:
             key = counts if classes is not None else counts[0]
@@ -165,13 +170,8 @@ def select(
     return Selection(table, fits, best, criterion, failures, doubts)
 
 
-def _penalty(fit: Fit, criterion: str) -> float:
-    """What a criterion charges for each parameter."""
-    size = fit._bic_size
-    return {"aic": 2.0, "bic": math.log(size), "sabic": math.log((size + 2) / 24)}[criterion]
-
-
 def _doubts(table: pd.DataFrame, criterion: str, best: Fit, varied: list[str]) -> list[str]:
+    penalty = estimate_of(best).penalty(criterion)
     doubts, row, name = [], table[criterion].argmin(), criterion.upper()
     for what in (what for what in varied if table[what].nunique() > 1):
         chosen = table[what].iloc[row]
@@ -181,12 +181,12 @@ def _doubts(table: pd.DataFrame, criterion: str, best: Fit, varied: list[str]) -
                 f"{name} chose {chosen} {what}, the end of the range that was fitted, so {more} "
                 f"may be better still; widen {what}"
             )
-    if _penalty(best, criterion) < 1:
+    if penalty < 1:
         doubts.append(
-            f"on so few subjects {name} charges only {_penalty(best, criterion):.2f} for a "
+            f"on so few subjects {name} charges only {penalty:.2f} for a "
             "parameter, and so favours the largest model; use another criterion"
         )
-    by_rank = table[criterion] - (table["n_params"] - table["rank"]) * _penalty(best, criterion)
+    by_rank = table[criterion] - (table["n_params"] - table["rank"]) * penalty
     if by_rank.argmin() != row:
         other = " and ".join(f"{table[what].iloc[by_rank.argmin()]} {what}" for what in varied)
         doubts.append(
@@ -196,15 +196,15 @@ def _doubts(table: pd.DataFrame, criterion: str, best: Fit, varied: list[str]) -
     return doubts
 
 
-def _row(fit: Fit, classes: bool) -> dict[str, Any]:
+def _row(fit: Fit, classes: bool) -> dict[str, float]:
     return {
         "states": fit.model.states,
-        **({"classes": fit._structure.context.classes} if classes else {}),
+        **({"classes": estimate_of(fit).structure.context.classes} if classes else {}),
         "loglik": fit.loglik,
         "n_params": fit.n_params,
         "aic": fit.aic,
         "bic": fit.bic,
-        "sabic": -2 * fit.loglik + fit.n_params * _penalty(fit, "sabic"),
+        "sabic": estimate_of(fit).criterion("sabic"),
         "entropy": fit.entropy,
         "reached_best": fit.n_best,
         "starts": len(fit.starts),

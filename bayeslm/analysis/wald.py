@@ -9,13 +9,14 @@ import numpy as np
 from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
 from bayeslm.arrays import Bools, Floats
 from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.hints import ErrorKind
 from bayeslm.model.structure import Structure
-from bayeslm.parts.parameters import Real
-from bayeslm.results.fit import Fit
+from bayeslm.parameters import Real
+from bayeslm.results.fit import Fit, likelihood_maximum
 
 
 def wald_test(
-    fit: Fit, term: str, of: str | None = None, errors: str = "observed"
+    fit: Fit, term: str, of: str | None = None, errors: ErrorKind = "observed"
 ) -> HypothesisTest:
     """The Wald test that all the coefficients of a term are zero.
 
@@ -31,24 +32,25 @@ def wald_test(
     errors
         ``"observed"`` or ``"sandwich"``, as in `Fit.standard_errors`.
     """
-    if not isinstance(fit, Fit) or fit._penalised:
-        raise ModelError("a Wald test needs a result of fit_ml; otherwise, read the intervals")
-    contrasts, tested = _contrasts(fit._structure, term, of)
-    uncertainty = fit._covariance(errors)
+    maximum = likelihood_maximum(
+        fit, "a Wald test needs a result of fit_ml; otherwise, read the intervals"
+    )
+    contrasts, tested = _contrasts(maximum.structure, term, of)
+    uncertainty = maximum.covariance(errors)
     unknown = np.isnan(uncertainty.errors(lambda thetas: thetas @ contrasts.T, False).se).any()
     if unknown or any(
-        (where & tested[name]).any() for name, where in fit._runaway.items() if name in tested
+        (where & tested[name]).any() for name, where in maximum.runaway.items() if name in tested
     ):
         raise ModelError(
             f"a coefficient of {term!r} is infinite or not identified, so it has no Wald test; "
             "use lr_test"
         )
-    if errors == "sandwich" and fit._n_clusters() <= len(contrasts):
+    if errors == "sandwich" and maximum.n_clusters <= len(contrasts):
         raise DataError(
-            f"sandwich errors from {fit._n_clusters()} clusters cannot test {len(contrasts)} "
+            f"sandwich errors from {maximum.n_clusters} clusters cannot test {len(contrasts)} "
             'coefficients at once; use errors="observed"'
         )
-    slopes, values = contrasts @ uncertainty.regular, contrasts @ fit._theta
+    slopes, values = contrasts @ uncertainty.regular, contrasts @ maximum.theta
     covariance = slopes @ uncertainty.covariance @ slopes.T
     return chi_squared_test(float(values @ np.linalg.solve(covariance, values)), len(values))
 

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from bayeslm import stack
+from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
-from bayeslm.ml import search
+from bayeslm.hints import Executor, Params, Seed
+from bayeslm.likelihood import starts
+from bayeslm.likelihood.binding import BoundModel, Objective, Point, bind
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.starts import off_boundary
+from bayeslm.ml import climb, search
 from bayeslm.ml.em import Run
-from bayeslm.ml.estimate import as_fit, estimating
-from bayeslm.model import climb, starts
-from bayeslm.model.bound import Bound, Objective, Point, bind
-from bayeslm.model.description import LatentMarkov
-from bayeslm.model.labels import Labeller
-from bayeslm.model.starts import off_boundary
+from bayeslm.ml.fit import as_fit, estimating
+from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import progress_bar, whole_number
 from bayeslm.results.fit import Fit
 
@@ -26,7 +27,7 @@ from bayeslm.results.fit import Fit
 _MODES = 5
 
 
-def pymc_objective(bound: Bound, flat: bool, jacobian: bool = False) -> Objective:
+def pymc_objective(bound: BoundModel, flat: bool, jacobian: bool = False) -> Objective:
     """The built model's log density and gradient, as a function of theta."""
     import pytensor
     import pytensor.tensor as pt
@@ -35,7 +36,7 @@ def pymc_objective(bound: Bound, flat: bool, jacobian: bool = False) -> Objectiv
 
     structure, model = bound.structure, pymc_model(bound, derived=False)
     variables = sources(structure)
-    inputs = [model.rvs_to_values[model[stack.allowed_name(source.name)]] for source in variables]
+    inputs = [model.rvs_to_values[model[compat.allowed_name(source.name)]] for source in variables]
     logp = model.potentiallogp if flat else model.logp(jacobian=jacobian)
     slopes: Any = pytensor.grad(logp, inputs)
     gradient = pt.concatenate([x.ravel() for x in slopes])
@@ -65,7 +66,7 @@ def pymc_objective(bound: Bound, flat: bool, jacobian: bool = False) -> Objectiv
 
 
 def maximise(
-    objective: Objective, bound: Bound, theta: Floats, max_iterations: int, prior: bool
+    objective: Objective, bound: BoundModel, theta: Floats, max_iterations: int, prior: bool
 ) -> Run:
     """A quasi-Newton climb, in the metric of the complete-data information."""
     structure, ridge = bound.structure, 0.1 * prior
@@ -86,7 +87,7 @@ def maximise(
     )
 
 
-def inside(bound: Bound, theta: Floats) -> Floats:
+def inside(bound: BoundModel, theta: Floats) -> Floats:
     """A point near ``theta`` that is off every boundary, and where no slope has run away."""
     structure = bound.structure
     theta = structure.theta(structure.values(theta), 1e-3)
@@ -109,7 +110,11 @@ class Leads(NamedTuple):
 
 
 def from_em(
-    bound: Bound, count: int | None, seed: Any, executor: Any, progress: bool | None
+    bound: BoundModel,
+    count: int | None,
+    seed: Seed,
+    executor: Executor | None,
+    progress: bool | None,
 ) -> Leads:
     runs = search.explore(search.Runner(bound, executor, progress), count, seed)
     modes = search.distinct_modes(bound, runs)
@@ -128,8 +133,8 @@ def fit_map(
     model: LatentMarkov,
     panel: Panel,
     flat: bool = False,
-    start: Any = None,
-    seed: int | None = None,
+    start: Params | Literal["random"] | None = None,
+    seed: Seed = None,
     *,
     starts: int | None = None,
     max_iterations: int = search.MAX_ITERATIONS,

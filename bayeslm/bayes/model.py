@@ -13,14 +13,14 @@ from scipy import sparse
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.bayes import fused
+from bayeslm.compat import allowed_name
 from bayeslm.data.panel import Panel
-from bayeslm.model.bound import Bound, bind
-from bayeslm.model.description import LatentMarkov
-from bayeslm.model.report import over_nodes
+from bayeslm.likelihood.binding import BoundModel, bind
+from bayeslm.likelihood.report import over_nodes
+from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.structure import Structure
+from bayeslm.parameters import Gap, Ordered, Parameter, Positive, Real, Simplex
 from bayeslm.parts.base import Values, Variable
-from bayeslm.parts.parameters import Gap, Ordered, Parameter, Positive, Real, Simplex
-from bayeslm.stack import allowed_name
 
 #: PyMC slows down with hundreds of variables, so more than this many of one kind are stacked.
 _MOST_ALIKE = 24
@@ -135,7 +135,7 @@ def _derived(structure: Structure, values: Values) -> dict[str, Variable]:
     return found | structure.reported(values)
 
 
-def pymc_model(bound: Bound, derived: bool = True) -> Any:
+def pymc_model(bound: BoundModel, derived: bool = True) -> Any:
     structure = bound.structure
     variables = sources(structure)
     recorder, values = structure.from_values(

@@ -12,20 +12,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeslm import stack
+from bayeslm import compat
 from bayeslm.arrays import Array, Floats
 from bayeslm.bayes.mode import Leads, from_em, inside, maximise
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting
+from bayeslm.estimates.checks import quadrature, rare_mode
+from bayeslm.estimates.draws import Draws
+from bayeslm.hints import Executor, Seed
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.binding import BoundModel, bind, read_other
+from bayeslm.likelihood.information import curvature
+from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
-from bayeslm.ml.estimate import estimating
-from bayeslm.model.alignment import align
-from bayeslm.model.bound import Bound, bind, read_other
-from bayeslm.model.climb import usable
-from bayeslm.model.description import LatentMarkov
-from bayeslm.model.information import curvature
-from bayeslm.model.labels import Labeller
+from bayeslm.ml.fit import estimating
+from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import (
     check_cancelled,
     is_worker,
@@ -34,7 +36,6 @@ from bayeslm.parallel import (
     seeds,
     whole_number,
 )
-from bayeslm.results.doubts import check_quadrature, rare_mode
 from bayeslm.results.posterior import Posterior
 
 #: Another mode matters if its log posterior density is within this of the best.
@@ -56,7 +57,7 @@ _STATS = {
 class _Job(NamedTuple):
     """The sampler moves in z, where theta = mode + root @ z is close to standard normal."""
 
-    bound: Bound
+    bound: BoundModel
     mode: Floats
     root: Floats
     settings: dict[str, Any]
@@ -81,14 +82,14 @@ def _start(job: _Job, seed: int) -> Floats:
     )
     for _ in range(30):
         point = job.bound.posterior(job.mode + job.root @ z)
-        if usable(point) and point.value > top - 10 - 2 * len(z):
+        if point.usable and point.value > top - 10 - 2 * len(z):
             break
         z = z * 0.6
     return z
 
 
 def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
-    nutpie = stack.nutpie()
+    nutpie = compat.nutpie()
     from nutpie.compiled_pyfunc import from_pyfunc
 
     size, spread, first = len(job.mode), not is_worker(), _start(job, seed)
@@ -125,7 +126,7 @@ def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
     return job.mode + trace["posterior"]["z"].to_numpy()[0] @ job.root.T, stats
 
 
-def posterior_modes(bound: Bound, leads: Leads) -> tuple[list[Run], list[str]]:
+def posterior_modes(bound: BoundModel, leads: Leads) -> tuple[list[Run], list[str]]:
     """The distinct modes of the density that NUTS explores, highest first; and any doubts."""
     runs = [
         maximise(bound.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)
@@ -136,7 +137,7 @@ def posterior_modes(bound: Bound, leads: Leads) -> tuple[list[Run], list[str]]:
     return [mode.run for mode in modes], rare_mode(*leads.reached(runs))
 
 
-def _root(bound: Bound, mode: Floats) -> Floats:
+def _root(bound: BoundModel, mode: Floats) -> Floats:
     """A square root of the normal approximation's covariance.
 
     Of all roots, this one keeps each coordinate closest to one parameter, so that the sampler's
@@ -153,11 +154,11 @@ def _root(bound: Bound, mode: Floats) -> Floats:
 
 
 def run_chains(
-    bound: Bound,
+    bound: BoundModel,
     mode: Floats,
     chain_seeds: list[int],
     settings: dict[str, Any],
-    executor: Any,
+    executor: Executor | None,
     progress: bool | None,
 ) -> tuple[Floats, dict[str, Array]]:
     """Theta with the axes (chain, draw, parameter), and the statistics."""
@@ -165,7 +166,7 @@ def run_chains(
     if not len(mode):
         return np.empty((chains, draws, 0)), {"diverging": np.zeros((chains, draws), dtype=bool)}
     each = draws + settings["tune"]
-    stack.nutpie()  # imported once here, because threads that import together can deadlock
+    compat.nutpie()  # imported once here, because threads that import together can deadlock
     with progress_bar(chains * each, "NUTS draws", progress) as bar:
         job = _Job(
             bound, mode, _root(bound, mode), settings, bar.update if executor is None else None
@@ -182,12 +183,12 @@ def run_chains(
     return theta, {name: np.array([stats[name] for _, stats in done]) for name in _STATS}
 
 
-def _unvisited(posterior: Posterior, labeller: Labeller, modes: list[Run]) -> list[float]:
+def _unvisited(posterior: Draws, labeller: Labeller, modes: list[Run]) -> list[float]:
     """How far below the best each similar mode is that lies outside the cloud of draws."""
     rivals = [run for run in modes[1:] if run.value > modes[0].value - _SIMILAR_HEIGHT]
     if not rivals:
         return []
-    draws = posterior._thetas(4000)
+    draws = posterior.thetas(4000)
     precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
 
     def distance(thetas: Floats) -> Floats:
@@ -195,7 +196,7 @@ def _unvisited(posterior: Posterior, labeller: Labeller, modes: list[Run]) -> li
         return ((away @ precision) * away).sum(axis=1)
 
     points = np.array([run.theta for run in rivals])
-    found = distance(align(labeller, posterior._read(None)[1], points, draws.mean(axis=0)).thetas)
+    found = distance(align(labeller, posterior.read()[1], points, draws.mean(axis=0)).thetas)
     typical = np.quantile(distance(draws), 0.95)
     return [
         modes[0].value - run.value for run, far in zip(rivals, found, strict=True) if far > typical
@@ -204,28 +205,24 @@ def _unvisited(posterior: Posterior, labeller: Labeller, modes: list[Run]) -> li
 
 def _labelled(
     labeller: Labeller, panel: Panel, mode: Floats, theta: Floats, stats: dict[str, Array]
-) -> Posterior:
+) -> Draws:
     """The draws with the labels of ``mode``, renumbered so that the posterior means rise."""
     bound = labeller.bound
 
-    def result(thetas: Floats) -> Posterior:
-        shaped = np.reshape(thetas, theta.shape)
-        posterior = Posterior(bound.structure, panel, bound.n_subjects, shaped, stats)
-        posterior._bound = bound
-        return posterior
+    def result(thetas: Floats) -> Draws:
+        shaped, known = np.reshape(thetas, theta.shape), {"bound": bound}
+        return Draws(bound.structure, panel, bound.n_subjects, shaped, stats, bound.notes, known)
 
     with noting(silent=True):
-        reading = read_other(bound.structure, panel)[1]
+        observations = read_other(bound.structure, panel)[1]
     flat = theta.reshape(theta.shape[0] * theta.shape[1], -1)
-    flat, doubts, _ = align(labeller, reading, flat, mode)
+    flat, doubts, _ = align(labeller, observations, flat, mode)
     posterior = result(flat)
     for rising in (labeller.rising_states, labeller.rising_classes):
-        if steps := rising(posterior._cells.variables(posterior._values)):
+        if steps := rising(posterior.cells.variables(posterior.values)):
             flat = np.array([labeller.apply(draw, *steps) for draw in flat])
             posterior = result(flat)
-    posterior.warnings += bound.notes
-    for message in doubts:
-        posterior._warn(message)
+    posterior.warn(*doubts)
     return posterior
 
 
@@ -234,8 +231,8 @@ def sample(
     panel: Panel,
     draws: int = 1000,
     chains: int = 4,
-    seed: int | None = None,
-    executor: Any = None,
+    seed: Seed = None,
+    executor: Executor | None = None,
     *,
     tune: int = 400,
     target_accept: float = 0.9,
@@ -285,14 +282,12 @@ def sample(
         mode = labeller.canonical(modes[0].theta)
         theta, stats = run_chains(bound, mode, chain_seeds, settings, executor, progress)
         posterior = _labelled(labeller, panel, mode, theta, stats)
-        posterior._review()
+        posterior.review()
         doubts += [
             f"the starts found another mode of similar height (log posterior {gap:.1f} lower) that "
             "the chains did not visit, so the posterior understates the uncertainty; compare the "
             "modes in fit_ml(...).starts, or use fewer states or firmer priors"
             for gap in _unvisited(posterior, labeller, modes)[:1]
         ]
-        for message in doubts:
-            posterior._warn(message)
-        check_quadrature(posterior, mode)
-        return posterior
+        posterior.warn(*doubts, *quadrature(bound, lambda: posterior.read()[1], mode))
+        return Posterior(posterior)

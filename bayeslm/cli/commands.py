@@ -130,14 +130,14 @@ def _open(path: Path) -> ModelFile | Result:
 
 def _panel_for(result: Result, options: Namespace, weighted: bool) -> Panel | None:
     """DATA, read with the fitted panel's column names; or else the panel in the saved result."""
-    from bayeslm.results.storage import roles_of
+    from bayeslm.results.base import estimate_of
 
     flags = _flags(options)
     if options.data is None:
         if flags:
             raise UsageError(f"--{next(iter(flags)).replace('_', '-')} applies to a DATA file")
         return result.panel
-    roles = roles_of(result)
+    roles = estimate_of(result).roles
     # New subjects need not come with columns that make no difference to them.
     if not weighted:
         roles["weights"] = None
@@ -200,7 +200,9 @@ def _from_result(result: Result, options: Namespace) -> Panel:
     if panel is not None and not (options.subjects or options.times):
         return blm.simulate(result.model, result.params, panel, seed=options.seed)
     subjects = options.subjects or max(round(result.n_subjects), 1)
-    check_rows(subjects, options.times or len(result._structure.schema.times))
+    from bayeslm.results.base import estimate_of
+
+    check_rows(subjects, options.times or len(estimate_of(result).structure.schema.times))
     return blm.simulate(
         result.model, result.params, n_subjects=subjects, n_times=options.times, seed=options.seed
     )

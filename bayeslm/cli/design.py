@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.analysis.simulation import simulate
 from bayeslm.arrays import Array
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
-from bayeslm.model.description import LatentMarkov
-from bayeslm.parts.spec import Spec, check_keys, numbers, thaw
+from bayeslm.model.latent_markov import LatentMarkov
+from bayeslm.parts.spec import Spec
+from bayeslm.plain import check_keys, numbers, thaw
+from bayeslm.simulation.simulate import simulate
 
 MOST_ROWS = 20_000_000
 #: Each distribution's arguments, with their defaults.

@@ -15,8 +15,9 @@ from bayeslm import display
 from bayeslm.analysis.comparison import compare_estimates
 from bayeslm.arrays import Array
 from bayeslm.data.labels import plain
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, estimate_of
 from bayeslm.results.fit import Fit
+from bayeslm.results.posterior import Posterior
 
 # Spreadsheets in some regions split at semicolons or tabs, so a cell can start there too.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@\uff1d\uff0b\uff0d\uff20])""")
@@ -61,7 +62,7 @@ def as_json(value: Any) -> str:
 
 
 def _arrays(result: Result, flat: Array) -> dict[str, Array]:
-    return {name: found.values for name, found in result._cells.variables(flat).items()}
+    return {name: found.values for name, found in estimate_of(result).cells.variables(flat).items()}
 
 
 def record(result: Result, warnings: list[str]) -> dict[str, Any]:
@@ -71,21 +72,22 @@ def record(result: Result, warnings: list[str]) -> dict[str, Any]:
         facts = {"loglik": result.loglik, **facts, "aic": result.aic, "bic": result.bic}
         facts["converged"] = result.converged
         facts["diagnostics"] = {"starts": len(result.starts), "reached_best": result.n_best}
-        spread = {"se": _arrays(result, result._errors.se)}
+        spread = {"se": _arrays(result, estimate_of(result).errors.se)}
     else:
-        posterior: Any = result
-        chains, draws, _ = posterior._draws.shape
-        facts["diagnostics"] = {"chains": chains, "draws": draws, **posterior.diagnostics}
-        sd = posterior._draws.std(axis=(0, 1), ddof=min(1, chains * draws - 1))
-        spread = {"sd": _arrays(result, np.where(result._cells.fixed, 0.0, sd))}
-    dims = {name: axes for name, (axes, _) in result._cells.layout.items()}
+        assert isinstance(result, Posterior)
+        chains, draws, _ = estimate_of(result).theta.shape
+        facts["diagnostics"] = {"chains": chains, "draws": draws, **result.diagnostics}
+        spread = {"sd": _arrays(result, estimate_of(result).sd)}
+    dims = {name: axes for name, (axes, _) in estimate_of(result).cells.layout.items()}
     return {
         **facts,
         "warnings": list(dict.fromkeys([*warnings, *result.warnings])),
-        "params": _arrays(result, result._values),
+        "params": _arrays(result, estimate_of(result).values),
         **spread,
         "dims": dims,
-        "coords": {dim: result._structure.coords[dim] for axes in dims.values() for dim in axes},
+        "coords": {
+            dim: estimate_of(result).structure.coords[dim] for axes in dims.values() for dim in axes
+        },
     }
 
 
@@ -95,9 +97,9 @@ def true_values(result: Result, truth: Mapping[str, Array]) -> pd.Series:
         np.ravel(truth[name])
         if name in truth and np.shape(truth[name]) == shape
         else np.full(math.prod(shape), np.nan)
-        for name, (_, shape) in result._cells.layout.items()
+        for name, (_, shape) in estimate_of(result).cells.layout.items()
     ]
-    return result._cells.table(truth=np.concatenate(pieces))["truth"]
+    return estimate_of(result).cells.table(truth=np.concatenate(pieces))["truth"]
 
 
 def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = None) -> str:
@@ -108,11 +110,13 @@ def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = N
             {name: compare_estimates(result).iloc[:, 0] for name, result in results.items()}, axis=1
         )
         # A probability on its boundary is zero, not some power of ten at which the climb stopped.
-        probabilities = first._cells.labels()[first._cells.probability]
+        probabilities = estimate_of(first).cells.labels()[estimate_of(first).cells.probability]
         table = table.mask((table.abs() < 5e-7) & table.index.isin(probabilities)[:, None], 0.0)
     else:
-        table = first._shown()
+        table = estimate_of(first).shown()
     if truth is not None:
         table.insert(0, "truth", true_values(first, truth))
     shown = table.to_string(float_format=display.number, na_rep="", index_names=False)
-    return "\n\n".join([*("\n".join(result._headline()) for result in results.values()), shown])
+    return "\n\n".join(
+        [*("\n".join(estimate_of(result).headline()) for result in results.values()), shown]
+    )

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any
 from bayeslm import datasets
 from bayeslm.cli.arguments import COLUMN_FLAGS, FILE_FLAGS
 from bayeslm.data.panel import Panel
-from bayeslm.data.read import read_panel
 from bayeslm.errors import DataError, ModelError, one_line, suggest
-from bayeslm.model.description import LatentMarkov
-from bayeslm.parts.spec import check_keys
+from bayeslm.files.read import read_panel
+from bayeslm.model.latent_markov import LatentMarkov
+from bayeslm.plain import check_keys
 
 if TYPE_CHECKING:
     from bayeslm.cli.design import Design

@@ -15,7 +15,7 @@ from bayeslm.analysis.comparison import compare_estimates
 from bayeslm.cli.formats import as_csv
 from bayeslm.errors import DataError, ModelError
 from bayeslm.results.base import Result
-from bayeslm.results.storage_file import replace_file
+from bayeslm.storage.netcdf import replace_file
 
 if TYPE_CHECKING:
     from bayeslm.analysis.selection import Selection

@@ -1,1 +1,1 @@
-"""Panels, the files they come from, and the formulas that turn their columns into covariates."""
+"""Panels, with their times, labels and responses."""

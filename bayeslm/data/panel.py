@@ -14,6 +14,9 @@ from bayeslm.data.grid import Grid, build_grid
 from bayeslm.data.labels import show, show_all
 from bayeslm.errors import DataError, noting, suggest
 
+#: The arguments of a panel beside its frame.
+ROLES = ("id", "time", "weights", "cluster", "align", "fill")
+
 
 class Panel:
     """Longitudinal data in long form: one row for each subject at each occasion.

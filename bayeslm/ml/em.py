@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayeslm.arrays import Floats
-from bayeslm.model import climb
-from bayeslm.model.bound import Bound, Point
-from bayeslm.model.information import complete_information, damped_inverse
-from bayeslm.model.starts import enter
+from bayeslm.likelihood.binding import BoundModel, Point
+from bayeslm.likelihood.information import complete_information, damped_inverse
+from bayeslm.likelihood.starts import enter
+from bayeslm.ml import climb
 from bayeslm.parallel import check_cancelled
 
 #: Beyond this many parameters a dense quasi-Newton matrix costs more than it saves.
@@ -44,7 +44,7 @@ class Run:
 class Maximiser:
     """The M-step for one bound model."""
 
-    def __init__(self, bound: Bound) -> None:
+    def __init__(self, bound: BoundModel) -> None:
         self.bound = bound
         structure = bound.structure
         lengths = np.array([len(at) for p in structure.closed for at in p.vectors()], dtype=int)
@@ -84,7 +84,7 @@ class Maximiser:
         theta = self.target(point)
         for _ in range(10 if len(self.scored) else 1):
             trial = self.bound.likelihood(theta)
-            if climb.usable(trial) and trial.value >= point.value:
+            if trial.usable and trial.value >= point.value:
                 return trial
             theta[self.scored] += 0.6 * (point.theta - theta)[self.scored]
         return point
@@ -114,7 +114,7 @@ def _squarem(
     length = max(1.0, min(longest, ratio))
     leap = point.theta + 2 * length * move + length**2 * bend
     trial = maximiser.bound.likelihood(target + np.clip(leap - target, -2, 2))
-    best = maximiser.step(trial) if climb.usable(trial) else first
+    best = maximiser.step(trial) if trial.usable else first
     if best.value > first.value:
         longest = longest * 4 if length == longest else longest
     else:
@@ -137,7 +137,7 @@ def _accelerated_em(
     return point
 
 
-def run_em(bound: Bound, theta: Floats, max_iterations: int, tolerance: float) -> Run:
+def run_em(bound: BoundModel, theta: Floats, max_iterations: int, tolerance: float) -> Run:
     """Climb from ``theta``. A start that fails is reported in the result, not raised."""
     structure = bound.structure
 

@@ -14,10 +14,10 @@ from itertools import combinations, permutations, zip_longest
 import numpy as np
 
 from bayeslm.arrays import Floats
-from bayeslm.model.labels import Labeller, Scope
+from bayeslm.likelihood.labels import Labeller, Scope
+from bayeslm.parameters import Parameter
+from bayeslm.parameters.relabelling import CLASS_AXES, STATE_AXES, Relabelling, is_period
 from bayeslm.parts.base import Table, Values
-from bayeslm.parts.parameters import Parameter
-from bayeslm.parts.relabelling import CLASS_AXES, STATE_AXES, Relabelling, is_period
 
 Move = Callable[[], Values]
 #: Probabilities start no lower than this, so that a state can take over another's responses.

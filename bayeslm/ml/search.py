@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
@@ -12,11 +11,13 @@ import numpy as np
 
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
+from bayeslm.hints import Executor, Seed
+from bayeslm.likelihood import starts
+from bayeslm.likelihood.binding import BoundModel
+from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml.em import Run, run_em
 from bayeslm.ml.neighbours import neighbours
-from bayeslm.model import starts
-from bayeslm.model.bound import Bound
-from bayeslm.model.labels import Labeller
+from bayeslm.model.description import has_random_intercept
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import progress_bar, run_tasks, seeds, whole_number
 
@@ -41,12 +42,12 @@ def default_starts(structure: Structure) -> int:
     """More states and classes make more local maxima."""
     k, classes = structure.model.states, structure.context.classes
     if k == 1:
-        return 3 if structure.model._random_intercept() else 1
+        return 3 if has_random_intercept(structure.model) else 1
     return min(10 * (k + classes - 1), 80)
 
 
 def starting_points(
-    structure: Structure, count: int, seed: Any, first: Floats | None = None
+    structure: Structure, count: int, seed: Seed, first: Floats | None = None
 ) -> list[Floats]:
     """``first`` or the deterministic start, and then random ones."""
     first = starts.deterministic(structure) if first is None else first
@@ -58,7 +59,7 @@ def _random(structure: Structure, chosen: list[int], done: int = 0) -> list[Floa
     return [starts.random(structure, np.random.default_rng(chosen[n]), n) for n in numbers]
 
 
-def _one(shared: tuple[Bound, int, float], theta: Floats) -> Run:
+def _one(shared: tuple[BoundModel, int, float], theta: Floats) -> Run:
     bound, max_iterations, tolerance = shared
     return run_em(bound, theta, max_iterations, tolerance)
 
@@ -67,7 +68,7 @@ def _one(shared: tuple[Bound, int, float], theta: Floats) -> Run:
 class Runner:
     """Runs EM on one bound model, and counts the work done."""
 
-    bound: Bound
+    bound: BoundModel
     executor: Executor | None = None
     progress: bool | None = False
     max_iterations: int = MAX_ITERATIONS
@@ -170,7 +171,9 @@ def agreeing(runs: list[Run]) -> int:
     return sum(run.value > best - SAME_MODE for run in runs)
 
 
-def explore(runner: Runner, count: int | None, seed: Any, first: Floats | None = None) -> list[Run]:
+def explore(
+    runner: Runner, count: int | None, seed: Seed, first: Floats | None = None
+) -> list[Run]:
     """EM from ``count`` starts, led on through neighbouring modes where they disagree.
 
     By default, more starts are added while few agree and they are cheap.
@@ -209,7 +212,7 @@ class Mode(NamedTuple):
     starts: int
 
 
-def distinct_modes(bound: Bound, runs: list[Run]) -> list[Mode]:
+def distinct_modes(bound: BoundModel, runs: list[Run]) -> list[Mode]:
     """The modes that the runs reached or passed through, highest first.
 
     Modes of one height differ if they give the subjects different likelihoods, whatever the labels.

@@ -1,1 +1,1 @@
-"""The model description, and a model bound to a panel: likelihood, score and information."""
+"""A model's description, its structure, and a panel as that model sees it."""

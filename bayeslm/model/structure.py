@@ -11,16 +11,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError, suggest
+from bayeslm.hints import Params
 from bayeslm.kernel.chunk import RowFunction
 from bayeslm.kernel.selftest import check_likelihood
 from bayeslm.kernel.trace import Recorder, Tape
 from bayeslm.limits import check_limit
-from bayeslm.model.description import LatentMarkov
-from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable
-from bayeslm.parts.parameters import TOO_MANY, Parameter, Simplex
+from bayeslm.model.description import Description, has_random_intercept, term_keys
+from bayeslm.parameters import TOO_MANY, Parameter, Simplex
+from bayeslm.parameters.priors import Prior
+from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable, arrays_in
 from bayeslm.parts.schema import Schema
 
 
@@ -30,10 +33,10 @@ class Structure:
     ``n_times`` is the number of occasions that paths of changing classes must cover.
     """
 
-    def __init__(self, model: LatentMarkov, schema: Schema, n_times: int = 0) -> None:
+    def __init__(self, model: Description, schema: Schema, n_times: int = 0) -> None:
         self.model, self.schema = model, schema
         nodes, weights = np.zeros(1), np.ones(1)
-        if model._random_intercept():
+        if has_random_intercept(model):
             nodes, weights = np.polynomial.hermite_e.hermegauss(model.quadrature)
         self.node_weights = weights / weights.sum()
         clusters = model.clusters
@@ -55,7 +58,7 @@ class Structure:
         if clusters is not None:
             self.paths = clusters._paths(max(n_times, len(schema.times)) - schema.first)
             self._add([clusters._part(context, self.paths)])
-        for family, terms in zip(model.measurement, model._term_keys(), strict=True):
+        for family, terms in zip(model.measurement, term_keys(model), strict=True):
             self._add(family._parts(context, terms))
         self.tables = [part for part in self.parts if isinstance(part, Table)]
         self.chain_tables = [t for t in self.tables if t.role in ("initial", "transition")]
@@ -97,7 +100,11 @@ class Structure:
             named[name].set_prior(prior)
 
     @property
-    def coords(self) -> dict[str, Any]:
+    def priors(self) -> dict[str, Prior]:
+        return {p.name: p.prior for p in self.parameters if p.size}
+
+    @property
+    def coords(self) -> dict[str, pd.Index]:
         return self.context.coords
 
     def __getstate__(self) -> dict[str, Any]:
@@ -233,12 +240,9 @@ class Structure:
             [np.empty(0), *(p.unconstrain(values[p.name], floor) for p in self.parameters)]
         )
 
-    def read(self, params: Any, floor: float = 1e-300) -> Floats:
+    def read(self, params: Params, floor: float = 1e-300) -> Floats:
         """Theta from a result's ``params``, or from a dictionary of the same arrays."""
-        params = getattr(params, "params", params)
-        if not isinstance(params, Mapping):
-            raise ModelError("params must be a result's params, or a dictionary of arrays like it")
-        given = Given(params, self.coords)
+        given = Given(arrays_in(params), self.coords)
         values: Values = {}
         for part in self.parts:
             values |= part.read(given)

@@ -1,1 +1,1 @@
-"""The pieces of a model. Each owns its parameters, priors, tables and reported quantities."""
+"""What families and chains are built from: tables of probabilities, links and designs."""

@@ -11,12 +11,15 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError
-from bayeslm.parts.parameters import Parameter
-from bayeslm.parts.relabelling import Relabelling, Timeline, Use, is_period
+from bayeslm.hints import Params
+from bayeslm.parameters import Parameter
+from bayeslm.parameters.relabelling import Relabelling, Timeline, Use, is_period
 from bayeslm.parts.schema import Schema
 
 #: Each parameter's value by its name: numbers, or traced values.
 Values = dict[str, Array]
+#: A user's parameters by name: labelled arrays, or whatever NumPy can read.
+Arrays = Mapping[Any, Any]
 
 
 class Variable(NamedTuple):
@@ -75,10 +78,17 @@ class Context:
         return np.linspace(-1, 1, self.states) * 0.75 * min(self.states, 5) * (self.states > 1)
 
 
+def arrays_in(params: Params) -> Arrays:
+    found = getattr(params, "params", params)
+    if not isinstance(found, Mapping):
+        raise ModelError("params must be a result's params, or a dictionary of arrays like it")
+    return found
+
+
 class Given:
     """The arrays in a user's ``params``, checked against the shapes that the model expects."""
 
-    def __init__(self, params: Mapping[Any, Any], coords: Mapping[str, pd.Index]) -> None:
+    def __init__(self, params: Arrays, coords: Mapping[str, pd.Index]) -> None:
         self._params, self._coords = params, coords
 
     def __call__(self, name: str, dims: tuple[str, ...]) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import zeros
+from bayeslm.parameters import Simplex, one_pseudo_observation
+from bayeslm.parameters.relabelling import Relabelling, Timeline, Use
 from bayeslm.parts.base import Context, Given, Part, Values
 from bayeslm.parts.conditional import Conditional, Layout
-from bayeslm.parts.parameters import Simplex, one_pseudo_observation
-from bayeslm.parts.relabelling import Relabelling, Timeline, Use
 
 
 def normalised(weights: Floats) -> Floats:

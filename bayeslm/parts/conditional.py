@@ -16,11 +16,11 @@ import numpy as np
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.kernel.trace import log, zeros
 from bayeslm.limits import check_limit
+from bayeslm.parameters import TOO_MANY, Parameter, Real
+from bayeslm.parameters.priors import Prior
+from bayeslm.parameters.relabelling import Relabelling
 from bayeslm.parts.base import Context, Given, Table, Values, Variable, choose
 from bayeslm.parts.links import Link
-from bayeslm.parts.parameters import TOO_MANY, Parameter, Real
-from bayeslm.parts.priors import Prior
-from bayeslm.parts.relabelling import Relabelling
 
 #: The default prior's standard deviation for the effect of one standard deviation, in logits.
 SLOPE_SCALE = 1.5

@@ -10,12 +10,12 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import largest, zeros
+from bayeslm.parameters import Gap, Real, Simplex, one_pseudo_observation
+from bayeslm.parameters.priors import Prior
+from bayeslm.parameters.relabelling import Relabelling
 from bayeslm.parts.base import Context, Given, Part, Values, Variable
 from bayeslm.parts.baselines import by_class, check_read
 from bayeslm.parts.conditional import Conditional, Layout
-from bayeslm.parts.parameters import Gap, Real, Simplex, one_pseudo_observation
-from bayeslm.parts.priors import Prior
-from bayeslm.parts.relabelling import Relabelling
 
 
 def as_matrix(what: str, design: Any) -> Floats:

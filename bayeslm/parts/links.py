@@ -16,7 +16,7 @@ import numpy as np
 
 from bayeslm.arrays import Array, Bools, Ints
 from bayeslm.kernel.trace import exp, log, maximum, normal_mass, require, sqrt, zeros
-from bayeslm.parts.parameters import softmax
+from bayeslm.parameters import softmax
 
 #: Probits are about this many times logits.
 PROBIT_SCALE = 0.59

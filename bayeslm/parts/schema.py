@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bayeslm.data import labels
-from bayeslm.data.formula import Terms
+from bayeslm.formulas import Terms
 
 
 @dataclass(frozen=True, eq=False)

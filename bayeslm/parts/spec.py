@@ -4,81 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from bayeslm.data.formula import check_formula
 from bayeslm.errors import ModelError, suggest
-
-
-class FrozenMap(Mapping[str, Any]):
-    """A dictionary that cannot be changed and can be hashed."""
-
-    def __init__(self, items: Mapping[str, Any]) -> None:
-        self._items = dict(items)
-
-    def __getitem__(self, key: str) -> Any:
-        return self._items[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._items.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._items)
-
-
-def freeze(value: Any) -> Any:
-    """Lists and arrays as tuples, dictionaries as `FrozenMap`, NumPy scalars as Python's."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return FrozenMap({key: freeze(item) for key, item in value.items()})
-    if isinstance(value, list | tuple | range):
-        return tuple(freeze(item) for item in value)
-    return value
-
-
-def thaw(value: Any) -> Any:
-    """The inverse of `freeze`, with descriptions as dictionaries."""
-    if hasattr(value, "to_dict"):
-        return value.to_dict()
-    if isinstance(value, Mapping):
-        return {key: thaw(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return [thaw(item) for item in value]
-    return value
-
-
-def numbers(what: str, value: Any, least_axes: int = 0) -> Any:
-    """``value`` as a frozen, rectangular array of finite floats."""
-    try:
-        array = np.array(thaw(freeze(value)))
-        valid = array.dtype.kind in "biuf" and bool(np.isfinite(array).all())
-    except (ValueError, TypeError, RecursionError):
-        valid = False
-    if not valid or array.ndim < least_axes or array.size == 0:
-        kind = "a matrix, a list of equally long rows," if least_axes else "a number or an array"
-        raise ModelError(f"{what} must be {kind} of finite numbers")
-    return freeze(array.astype(float))
-
-
-def check_keys(what: str, given: Any, known: Iterable[str]) -> None:
-    """Refuse anything but a table whose keys are all ``known``."""
-    if not isinstance(given, Mapping):
-        raise ModelError(f"{what} must be a table of keys and values, not {given!r}")
-    names = list(known)
-    for key in given:
-        if key not in names:
-            hint = suggest(str(key), names) or f" Its keys are {', '.join(names)}."
-            raise ModelError(f"{what} has no key {key!r}.{hint}")
+from bayeslm.formulas import check_formula
+from bayeslm.plain import Plain, check_keys, freeze, numbers, thaw
 
 
 class Spec:
@@ -138,12 +71,12 @@ class Spec:
             if getattr(self, field.name) != field.default
         }
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Plain]:
         """The description as plain data, as in a model file. Defaults are left out."""
         return {name: thaw(value) for name, value in self._given().items()}
 
     @classmethod
-    def from_dict(cls, table: Mapping[str, Any]) -> Self:
+    def from_dict(cls, table: Mapping[str, object]) -> Self:
         """The inverse of `to_dict`."""
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         check_keys(cls.__name__, table, (field.name for field in fields))

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from bayeslm.errors import ModelError
-from bayeslm.plots import canvas, reading
+from bayeslm.plots import canvas, extract
 from bayeslm.plots.canvas import spelled
 from bayeslm.results.posterior import Posterior
 
@@ -64,8 +64,8 @@ def predictive_check(
         )
     table = posterior.predictive_check(draws, level, seed)
     if item is not None:
-        table = table[table["item"] == reading.choose("item", item, table["item"].unique())]
-    check = reading.choose("check", check, table["check"].unique())
+        table = table[table["item"] == extract.choose("item", item, table["item"].unique())]
+    check = extract.choose("check", check, table["check"].unique())
     table = table[table["check"] == check]
     item = table["item"].iloc[0]
     table = table[table["item"] == item]
@@ -76,7 +76,7 @@ def predictive_check(
         ax = _by_pair(ax, table, keys)
         ax.set_xlabel(_QUANTITIES[check] + " (square-root scale)" * (check == "move"))
     else:
-        ax = _by_wave(ax, table, keys, reading.time_name(posterior))
+        ax = _by_wave(ax, table, keys, extract.time_name(posterior))
         ax.set_ylabel(_QUANTITIES[check])
     note = f"{table['outside'].sum()} of {len(table)} outside the interval"
     canvas.title(ax, f"Predictive check of {item}", [note])

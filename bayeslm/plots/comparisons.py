@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError, suggest
-from bayeslm.plots import canvas, reading, series
-from bayeslm.plots.reading import Labels
+from bayeslm.plots import canvas, extract, series
+from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def selection(
     by_class = "classes" in table
     criteria = criteria or ([selection.criterion] if by_class else _CRITERIA)
     given = [criteria] if isinstance(criteria, str) else criteria
-    chosen = [reading.choose("criteria", name, _CRITERIA) for name in given]
+    chosen = [extract.choose("criteria", name, _CRITERIA) for name in given]
     groups = list(table.groupby("classes")) if by_class else [(None, table)]
     lines = {
         name.upper() + (f", {_count(m, 'class', 'es')}" if m else ""): (rows["states"], rows[name])
@@ -116,7 +116,7 @@ def estimates(
     if not results:
         raise ModelError("estimates needs at least one result")
     for result in results:
-        reading.check_result(result)
+        extract.check_result(result)
     names = _result_names(results, labels)
     tables = [result.summary(level).rename(columns={"mean": "estimate"}) for result in results]
     free = pd.concat([t[t["lower"] != t["upper"]] for t in tables]).index.unique()
@@ -185,7 +185,7 @@ def _with_states(results: Sequence[Result], state_labels: Labels) -> dict[str, s
     """Each row's label, with the states' names in place of their numbers."""
     renamed = {}
     for result in results:
-        states = dict(enumerate(reading.state_names(result, state_labels), start=1))
+        states = dict(enumerate(extract.state_names(result, state_labels), start=1))
         for name, array in result.params.items():
             axes = [
                 [

@@ -10,10 +10,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
-from bayeslm.plots import canvas, reading, series
-from bayeslm.plots.reading import Labels
-from bayeslm.results import implied
-from bayeslm.results.base import Result
+from bayeslm.estimates import derived
+from bayeslm.model.description import max_lag
+from bayeslm.plots import canvas, extract, series
+from bayeslm.plots.extract import Labels
+from bayeslm.results.base import Result, estimate_of
 
 _GRID = 41
 
@@ -64,14 +65,14 @@ def covariate_effects(
     -------
     matplotlib.axes.Axes
     """
-    names = reading.state_names(result, state_labels)
+    names = extract.state_names(result, state_labels)
     if not result.model.transition.formula or len(names) == 1:
         raise ModelError(
             "this model's transitions have no covariates; fit two or more states with "
             "Transition(formula=...)"
         )
-    inputs = implied._inputs(result._structure.schema.terms["transition"])
-    covariate, held = reading.choose("covariate", covariate, inputs), dict(at or {})
+    inputs = derived.inputs_of(estimate_of(result).structure.schema.terms["transition"])
+    covariate, held = extract.choose("covariate", covariate, inputs), dict(at or {})
     if covariate in held or any(np.ndim(value) for value in held.values()):
         raise ModelError(f"at takes one value for each covariate other than {covariate!r}")
     column, lag, factor = inputs[covariate]
@@ -82,7 +83,7 @@ def covariate_effects(
     grid = grid if factor else sorted(grid)
 
     table = result.probabilities_at({covariate: grid, **held}, level=level)
-    table, notes = reading.one_matrix(result, table, names, period, cluster_class, previous_state)
+    table, notes = extract.one_matrix(result, table, names, period, cluster_class, previous_state)
     drawn, heading = _moves(table, names, from_state, to_state)
     if factor:
         labels = [canvas.spelled(value) for value in grid]
@@ -95,15 +96,15 @@ def covariate_effects(
     notes += [f"{name} = {canvas.spelled(value)}" for name, value in held.items()]
     if len(inputs) > len(held) + 1:
         notes.append("other covariates at typical values")
-    notes.append(reading.interval_note(result, level))
+    notes.append(extract.interval_note(result, level))
     canvas.title(ax, f"Transitions by {covariate}", notes)
     return ax
 
 
 def _observed(result: Result, name: str, lag: int, factor: bool) -> list[Any]:
     """Values that span those at which the panel's moves were made."""
-    panel = reading.panel_of(result)
-    cells = np.flatnonzero(panel.grid.occasion > result.model._lag())
+    panel = extract.panel_of(result)
+    cells = np.flatnonzero(panel.grid.occasion > max_lag(result.model))
     column = panel.column(name, cells, lag=lag)
     known = column.notna().to_numpy()
     distinct = column[known].drop_duplicates().sort_values()
@@ -122,8 +123,8 @@ def _moves(
 ) -> tuple[list[series.Series], str]:
     """The chosen moves that the model allows, and the heading of their legend."""
     states = range(1, len(names) + 1)
-    origins = states if from_state is None else [reading.choose("from_state", from_state, states)]
-    ends = states if to_state is None else [reading.choose("to_state", to_state, states)]
+    origins = states if from_state is None else [extract.choose("from_state", from_state, states)]
+    ends = states if to_state is None else [extract.choose("to_state", to_state, states)]
     rows = {
         move: found
         for move, found in table.groupby(["from_state", "to_state"])

@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
-from bayeslm.plots import canvas, reading, series
+from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.canvas import spelled
-from bayeslm.plots.reading import Labels
-from bayeslm.results.base import Result
+from bayeslm.plots.extract import Labels
+from bayeslm.results.base import Result, estimate_of
 
 #: With more categories than this, responses that vary by time are shown at one occasion.
 _MOST_CATEGORIES = 30
@@ -57,7 +57,7 @@ def responses(
     -------
     matplotlib.axes.Axes
     """
-    names = reading.state_names(result, state_labels)
+    names = extract.state_names(result, state_labels)
     chosen, categorical, notes = _items(result, items)
     if standardize and categorical:
         raise ModelError("standardize is for numeric items, and these are categorical")
@@ -71,7 +71,7 @@ def responses(
     if not categorical and (len(chosen) > 1 if standardize is None else standardize):
         table, quantity = _standardized(result, table), "Mean, in standard deviations"
     shown = table[table["state"] == 1]
-    labels, joined, axis_name = _categories(shown, reading.time_name(result))
+    labels, joined, axis_name = _categories(shown, extract.time_name(result))
     if categorical and shown["level"].nunique() == 1:
         subject = chosen[0] if shown["item"].nunique() == 1 else "response"
         quantity = f"Probability of {subject} = {shown['level'].iloc[0]}"
@@ -91,7 +91,7 @@ def responses(
     series.legend(ax, drawn)
     if any(f.formula for f in result.model.measurement if set(f._responses()) & set(chosen)):
         notes.append("averaged over covariates")
-    canvas.title(ax, "Responses by state", [*notes, reading.interval_note(result, level)])
+    canvas.title(ax, "Responses by state", [*notes, extract.interval_note(result, level)])
     return ax
 
 
@@ -104,7 +104,7 @@ def _items(result: Result, items: str | Sequence[str] | None) -> tuple[list[str]
         note = f"{'categorical' if kind else 'numeric'} items only"
         return chosen, kind, [note] * (len(chosen) < len(kinds))
     given = [items] if isinstance(items, str) else dict.fromkeys(items)
-    chosen = [reading.choose("items", item, kinds) for item in given]
+    chosen = [extract.choose("items", item, kinds) for item in given]
     if len({kinds[item] for item in chosen}) != 1:
         raise ModelError(
             "probabilities and means do not share an axis; give items that are all categorical or "
@@ -116,7 +116,7 @@ def _items(result: Result, items: str | Sequence[str] | None) -> tuple[list[str]
 def _item_cells(result: Result, summary: pd.DataFrame, item: str) -> pd.DataFrame:
     """An item's estimates by ``state``, ``level`` and ``time``, with None for an axis it lacks."""
     dims = result.params[f"response_{item}"].dims
-    table = reading.cells(result, summary, f"response_{item}")
+    table = extract.cells(result, summary, f"response_{item}")
     found = table[["state", "estimate", "lower", "upper"]].assign(
         item=item, level=None, time=None, rank=0, implied=False, binary=False
     )
@@ -135,11 +135,11 @@ def _item_cells(result: Result, summary: pd.DataFrame, item: str) -> pd.DataFram
 
 
 def _at_time(result: Result, table: pd.DataFrame, time: Any, notes: list[str]) -> pd.DataFrame:
-    timed, name = table["time"].notna(), reading.time_name(result)
+    timed, name = table["time"].notna(), extract.time_name(result)
     if time is not None:
         if not timed.any():
             raise ModelError("these responses are the same at all times; drop time=")
-        at = reading.choose("time", time, table["time"].dropna().unique())
+        at = extract.choose("time", time, table["time"].dropna().unique())
     elif timed.any() and len(table) > _MOST_CATEGORIES * result.model.states:
         at = table.groupby("item")["time"].transform("first")
     else:
@@ -152,7 +152,7 @@ def _at_time(result: Result, table: pd.DataFrame, time: Any, notes: list[str]) -
 
 def _standardized(result: Result, table: pd.DataFrame) -> pd.DataFrame:
     # These are the weighted moments of the fitted responses, kept even when the data are not.
-    margins = result._structure.schema.margins
+    margins = estimate_of(result).structure.schema.margins
     mean, deviation = np.array([margins[item][:2] for item in table["item"]]).T
     columns = ("estimate", "lower", "upper")
     return table.assign(**{name: (table[name] - mean) / deviation for name in columns})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ from matplotlib.patches import Patch
 from bayeslm.arrays import Floats, Ints
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
-from bayeslm.plots import canvas, reading, series
-from bayeslm.plots.reading import Labels
+from bayeslm.plots import canvas, extract, series
+from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
 
 #: Above this many shapes, vector files get a bitmap of them, which stays small.
@@ -51,7 +51,7 @@ def state_shares(
     -------
     matplotlib.axes.Axes
     """
-    names = reading.state_names(result, state_labels)
+    names = extract.state_names(result, state_labels)
     table, k = result.state_shares(level, panel), len(names)
     drawn = [
         series.Series.of(name, style, table.iloc[at::k])
@@ -61,7 +61,7 @@ def state_shares(
     series.curves(ax, canvas.time_axis(ax, table.iloc[::k, 0], table.columns[0]), drawn)
     ax.set(ylabel="Share of subjects", ylim=(0, None))
     series.legend(ax, drawn)
-    canvas.title(ax, "State shares", [reading.interval_note(result, level)])
+    canvas.title(ax, "State shares", [extract.interval_note(result, level)])
     return ax
 
 
@@ -69,7 +69,7 @@ def paths(
     result: Result,
     *,
     panel: Panel | None = None,
-    method: str = "viterbi",
+    method: Literal["viterbi", "local"] = "viterbi",
     sort: str = "start",
     state_labels: Labels = None,
     ax: Axes | None = None,
@@ -97,9 +97,9 @@ def paths(
     -------
     matplotlib.axes.Axes
     """
-    names = reading.state_names(result, state_labels)
-    sort = reading.choose("sort", sort, ["start", "end", "mean"])
-    decoded, panel = result.decode(panel, method), reading.panel_of(result, panel)
+    names = extract.state_names(result, state_labels)
+    sort = extract.choose("sort", sort, ["start", "end", "mean"])
+    decoded, panel = result.decode(panel, method), extract.panel_of(result, panel)
     # By position, because the id or time column may itself be called "state".
     ids, times, state = (decoded.iloc[:, at] for at in range(3))
     subject, occasion = panel.ids.get_indexer(ids), panel.times.get_indexer(times)
@@ -174,27 +174,27 @@ def classes(
     -------
     matplotlib.axes.Axes
     """
-    reading.check_result(result)
-    table, panel = result.classify(panel), reading.panel_of(result, panel)
+    extract.check_result(result)
+    table, panel = result.classify(panel), extract.panel_of(result, panel)
     assert result.model.clusters is not None
-    names = reading.numbered("class", result.model.clusters.classes, class_labels)
+    names = extract.numbered("class", result.model.clusters.classes, class_labels)
     notes, at_start = [], True
     if result.model.clusters.dynamic:
         times = table.iloc[:, 1]
-        time = reading.choose("time", time, times.drop_duplicates())
+        time = extract.choose("time", time, times.drop_duplicates())
         table, at_start = table[times == time], time == times.iloc[0]
         notes.append(f"at {panel.time} {canvas.spelled(time)}")
     elif time is not None:
         raise ModelError("this model's classes are the same at all times; drop time=")
     if at_start:
-        shares = reading.cells(result, result.summary(level), "cluster")
+        shares = extract.cells(result, result.summary(level), "cluster")
         names = [f"{name}\n{_share(shares.iloc[at])}" for at, name in enumerate(names)]
-        notes.append(f"shares with {reading.interval_note(result, level)}")
+        notes.append(f"shares with {extract.interval_note(result, level)}")
 
     p = table.iloc[:, -len(names) :].to_numpy()
     order = np.lexsort([p @ np.arange(len(names)), p.argmax(axis=1)])
     p, ids = p[order], table.iloc[order, 0]
-    weights = np.ones(len(p)) if panel.cluster else reading.weights_of(panel, ids)
+    weights = np.ones(len(p)) if panel.cluster else extract.weights_of(panel, ids)
     edges = np.append(0, np.cumsum(weights))
     named = panel.cluster is not None and len(p) <= _MOST_NAMES
     ticks = [canvas.plain(name, 40) for name in ids] if named else []

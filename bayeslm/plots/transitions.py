@@ -12,8 +12,8 @@ from matplotlib.path import Path
 
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
-from bayeslm.plots import canvas, reading
-from bayeslm.plots.reading import Labels
+from bayeslm.plots import canvas, extract
+from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
 
 _BLUES = LinearSegmentedColormap.from_list("moves", ["#f6f9fc", "#86b3d6", "#2b559b", "#1d1f54"])
@@ -44,17 +44,17 @@ class _Matrix(NamedTuple):
 
 
 def _matrix(result: Result, state_labels: Labels, level: float, *which: Any) -> _Matrix:
-    names = reading.state_names(result, state_labels)
+    names = extract.state_names(result, state_labels)
     if len(names) == 1:
         raise ModelError("a model with one state has no transitions to draw")
-    table = reading.cells(result, result.summary(level), "transition")
-    table, notes = reading.one_matrix(result, table, names, *which)
+    table = extract.cells(result, result.summary(level), "transition")
+    table, notes = extract.one_matrix(result, table, names, *which)
     if result.model.transition.formula:
         notes.append("averaged over covariates")
     estimate, lower, upper = (
         table[name].to_numpy().reshape(len(names), -1) for name in ("estimate", "lower", "upper")
     )
-    return _Matrix(names, estimate, lower, upper, [*notes, reading.interval_note(result, level)])
+    return _Matrix(names, estimate, lower, upper, [*notes, extract.interval_note(result, level)])
 
 
 def transition_heatmap(

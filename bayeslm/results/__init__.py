@@ -1,1 +1,1 @@
-"""Fits and posteriors, and what can be computed from them."""
+"""`Fit` and `Posterior`, the results that users hold."""

@@ -11,9 +11,10 @@ from scipy import stats
 import bayeslm as blm
 from bayeslm import Prior
 from bayeslm.bayes.mode import pymc_objective
-from bayeslm.model.bound import bind
-from bayeslm.model.report import report
-from bayeslm.model.starts import deterministic
+from bayeslm.likelihood.binding import bind
+from bayeslm.likelihood.report import report
+from bayeslm.likelihood.starts import deterministic
+from bayeslm.model.description import formulas_of
 from tests import table
 from tests.table import MODELS
 
@@ -29,8 +30,8 @@ def test_built_model_reports_what_the_fit_reports(name):
     built, params = blm.build(MODELS[name], table.panel(name)), table.truth(name)
     shown = [x for x in (*built.free_RVs, *built.deterministics) if x.name in params]
     averaged = {x for x in params if x not in built.named_vars}
-    assert bool(averaged) == (bool(MODELS[name]._formulas()) or name == "marginal_three")
-    structure = table.fit(name)._structure
+    assert bool(averaged) == (bool(formulas_of(MODELS[name])) or name == "marginal_three")
+    structure = table.fit(name)._estimate.structure
     start = report(structure, deterministic(structure))
     graphs = built.replace_rvs_by_values(shown)
     values = pytensor.function(built.value_vars, graphs, mode=PYTHON, on_unused_input="ignore")
@@ -59,7 +60,7 @@ def test_chosen_priors_have_pymcs_density(priors):
     assert ours.value == pytest.approx(theirs.value, abs=1e-7)
     np.testing.assert_allclose(ours.gradient, theirs.gradient, atol=1e-7)
     assert ours.value != pytest.approx(
-        table.fit("tridiagonal")._bound.posterior(theta, False).value, abs=1e-3
+        table.fit("tridiagonal")._estimate.bound.posterior(theta, False).value, abs=1e-3
     )
 
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayeslm as blm
-from bayeslm import stack
+from bayeslm import compat
 
 PYTHON = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
 SHAPES = {
@@ -121,7 +121,7 @@ def test_nutpie_samples_a_users_own_model():
         pm.Potential(
             "y", blm.forward_logp([0.5, 0.5], transition, pm.logp(pm.Normal.dist(mean), y))
         )
-    nutpie = stack.nutpie()
+    nutpie = compat.nutpie()
     trace = nutpie.sample(
         nutpie.compile_pymc_model(own), draws=300, chains=2, seed=0, progress_bar=False
     )

@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 
 import bayeslm as blm
-from bayeslm import stack
-from bayeslm.model.alignment import align
-from bayeslm.model.labels import Labeller
+from bayeslm import compat
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.labels import Labeller
 from tests import table
 from tests.table import MODELS, quietly
 
 matplotlib.use("Agg")
-az = stack.arviz()
+az = compat.arviz()
 
 
 @pytest.mark.parametrize("name", ["basic", "tridiagonal", "chain_covariates"])
@@ -102,9 +102,14 @@ def test_states_with_equal_mean_responses_keep_their_labels():
 
 def test_labels_that_switch_within_a_chain_are_put_back():
     post = quietly(blm.sample, MODELS["basic"], table.panel("basic", 6, seed=5), 500, 2, seed=0)
-    thetas = post._thetas(1000)
-    mean = post._structure.read(post.params)
-    assert align(Labeller(post._bound), post._read(None)[1], thetas, mean).changed.mean() < 0.15
+    thetas = post._estimate.thetas(1000)
+    mean = post._estimate.structure.read(post.params)
+    assert (
+        align(
+            Labeller(post._estimate.bound), post._estimate.read(None)[1], thetas, mean
+        ).changed.mean()
+        < 0.15
+    )
     profile = post.params["response_a"].values[:, 1]
     assert abs(profile[1] - profile[0]) > 0.1
 
@@ -130,9 +135,9 @@ def test_loo_on_weighted_patterns_equals_loo_on_the_rows():
         quietly(blm.sample, MODELS["basic"], panel, 300, 2, seed=0)
         for panel in (blm.Panel(frame, "id", "time", "count"), blm.Panel(rows, "id", "time"))
     )
-    np.testing.assert_allclose(patterns._values, copies._values, atol=0.02)
+    np.testing.assert_allclose(patterns._estimate.values, copies._estimate.values, atol=0.02)
     # Sums in another order round otherwise, and chains amplify that: compare on the same draws.
-    copies._theta = patterns._theta
+    copies._estimate.theta = patterns._estimate.theta
     found = [post.to_arviz(log_likelihood=True) for post in (patterns, copies)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from bayeslm.data.formula import Terms, check_formula
 from bayeslm.data.panel import Panel
-from bayeslm.data.read import read_panel, read_table
 from bayeslm.errors import DataError, ModelError
+from bayeslm.files.read import read_panel, read_table
+from bayeslm.formulas import Terms, check_formula
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::bayeslm.errors.FitWarning")
 seeded = settings(max_examples=300, derandomize=True, deadline=None, database=None)

@@ -289,8 +289,8 @@ def test_reading_a_csv_loads_no_optional_library(tmp_path):
     path = tmp_path / "panel.csv"
     path.write_text("id,time,y\n1,1,0\n")
     script = (
-        "import sys, bayeslm.data.formula, bayeslm.datasets\n"
-        "from bayeslm.data.read import read_panel\n"
+        "import sys, bayeslm.formulas, bayeslm.datasets\n"
+        "from bayeslm.files.read import read_panel\n"
         "read_panel(sys.argv[1])\n"
         "print({'formulaic', 'openpyxl', 'pyreadstat', 'pooch', 'polars'} & set(sys.modules))"
     )

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import bayeslm as blm
 from bayeslm import errors
 from bayeslm.data.grid import uneven_gaps
-from bayeslm.model.bound import bind
+from bayeslm.likelihood.binding import bind
 
 pytestmark = pytest.mark.filterwarnings("error::bayeslm.FitWarning")
 MODEL = blm.LatentMarkov(2, blm.Categorical("y"))

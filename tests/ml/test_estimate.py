@@ -7,13 +7,13 @@ import pytest
 
 import bayeslm as blm
 from bayeslm.kernel import likelihood, tape
+from bayeslm.likelihood import blocks
+from bayeslm.likelihood.binding import BoundModel, bind
+from bayeslm.likelihood.information import complete_information
+from bayeslm.likelihood.report import as_dataset, report
 from bayeslm.ml import search
 from bayeslm.ml.em import Maximiser, run_em
-from bayeslm.model import blocks
-from bayeslm.model.bound import Bound, bind
-from bayeslm.model.information import complete_information
-from bayeslm.model.reading import learn
-from bayeslm.model.report import as_dataset, report
+from bayeslm.model.observations import learn
 from tests import table
 from tests.oracle import Oracle
 from tests.table import MODELS, TIMES, quietly
@@ -39,16 +39,18 @@ def test_with_one_state_the_complete_information_is_the_observed():
     fit = quietly(
         blm.fit_ml, blm.LatentMarkov(1, blm.Categorical("y", formula="x + z")), table.panel("basic")
     )
-    found = fit._uncertainty
+    found = fit._estimate.uncertainty
     observed = np.linalg.inv(found.regular @ found.covariance @ found.regular.T)
-    np.testing.assert_allclose(complete_information(fit._bound, fit._theta), observed, atol=1e-3)
+    np.testing.assert_allclose(
+        complete_information(fit._estimate.bound, fit._estimate.theta), observed, atol=1e-3
+    )
 
 
 def test_a_probability_wrongly_at_zero_is_freed():
     fit = table.fit("basic")
     stuck = fit.params.copy(deep=True)
     stuck["transition"][0] = [1, 0]
-    run = run_em(fit._bound, fit._structure.read(stuck), 500, 1e-8)
+    run = run_em(fit._estimate.bound, fit._estimate.structure.read(stuck), 500, 1e-8)
     assert run.value == pytest.approx(fit.loglik, abs=1e-5)
 
 
@@ -93,9 +95,9 @@ def test_the_seed_fixes_the_result_and_global_randomness_is_untouched():
 )
 def test_small_blocks_give_the_same_fit(monkeypatch, name):
     whole = table.fit(name)
-    monkeypatch.setattr(blocks, "_BLOCK_NODES", 100 * len(whole._structure.node_weights))
+    monkeypatch.setattr(blocks, "_BLOCK_NODES", 100 * len(whole._estimate.structure.node_weights))
     split = quietly(blm.fit_ml, whole.model, whole.panel, starts=4, seed=1)
-    assert len(split._bound.blocks) > 8
+    assert len(split._estimate.bound.blocks) > 8
     assert split.loglik == pytest.approx(whole.loglik, abs=1e-4)
     pd.testing.assert_frame_equal(
         split.decode(method="local").filter(like="p_"), whole.decode().filter(like="p_"), atol=1e-3
@@ -176,6 +178,6 @@ def test_halves_of_long_sequences_that_disagree_are_joined_exactly(pattern, monk
     model = blm.LatentMarkov(2, blm.Categorical("y"), transition=blm.Transition(pattern))
     structure = (bound := bind(model, panel)).structure
     theta = structure.theta({p.name: p.start for p in structure.parameters})
-    whole = Bound(structure, learn(model, panel)[1], folded=False).likelihood(theta)
+    whole = BoundModel(structure, learn(model, panel)[1], folded=False).likelihood(theta)
     for found, expected in zip(bound.likelihood(theta), whole, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-8)

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import bayeslm as blm
+from bayeslm.estimates.checks import rare_mode
+from bayeslm.likelihood.binding import bind
 from bayeslm.ml import search
 from bayeslm.ml.em import run_em
-from bayeslm.model.bound import bind
-from bayeslm.results.doubts import rare_mode
 from tests import simple
 
 STICKY = np.eye(3) * 0.91 + 0.03

@@ -87,7 +87,7 @@ def test_a_separated_fit_marks_its_slope_and_can_be_restarted():
 
 
 def test_a_rare_value_in_a_large_panel_is_no_separation(monkeypatch):
-    monkeypatch.setattr("bayeslm.model.information._SAMPLED_ROWS", 10)
+    monkeypatch.setattr("bayeslm.likelihood.information._SAMPLED_ROWS", 10)
     frame = simple.frame().assign(x=lambda x: np.sin(x.index), rare=lambda x: x["id"] < 12)
     fit = simple.fit(frame, transition=blm.Transition(formula="x + rare"))
     assert fit.warnings == [] and fit.se["transition_coef"].notnull().all()

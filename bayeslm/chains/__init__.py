@@ -1,0 +1,5 @@
+"""The hidden process: first states, moves and classes. Importing a chain lists it."""
+
+from bayeslm.chains import nested, transition
+
+__all__ = ["nested", "transition"]

@@ -1,0 +1,1 @@
+"""Who is in which state or class, now and at later occasions."""

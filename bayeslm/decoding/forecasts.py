@@ -1,0 +1,252 @@
+"""Future states and responses: the decoder, run on past each subject's last row."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.data.frames import find_column, to_pandas
+from bayeslm.decoding.decoder import Decoder, probability_columns
+from bayeslm.errors import DataError, warn
+from bayeslm.kernel.tree import ranges
+from bayeslm.likelihood.binding import covering
+from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
+from bayeslm.model.observations import Observations, changes, missing_covariates
+from bayeslm.model.occasions import later_times, moved, relaid, row_places
+from bayeslm.model.structure import Structure
+from bayeslm.parts.base import choose
+from bayeslm.parts.schema import Schema
+from bayeslm.simulation.generator import Generator, copies, fed_back
+
+#: Simulated futures for each subject when responses feed back, unless that is too many rows.
+_FUTURES = 1000
+_MOST_ROWS = 4_000_000
+
+
+def _read_future(future: Any, observations: Observations) -> pd.DataFrame:
+    """The user's future covariates by id and time, under the names that the model has for them."""
+    frame, keys = to_pandas(future), [observations.panel.id, observations.panel.time]
+    columns = {}
+    for name in dict.fromkeys([*keys, *covariates_of(observations.model)]):
+        with suppress(DataError):
+            columns[name] = frame[find_column(frame.columns, name)]
+        if name in keys and name not in columns:
+            raise DataError(f"future needs the column {name!r}, beside the covariates")
+    frame = pd.DataFrame(columns)
+    if (twice := frame.duplicated(keys)).any():
+        subject = frame[keys[0]][twice].iloc[0]
+        raise DataError(f"future has two rows for one time of subject {subject}; keep one")
+    return frame
+
+
+def _extend(observations: Observations, schema: Schema, steps: int, future: Any) -> Observations:
+    """The observations with ``steps`` more rows for each subject, which hold covariates only."""
+    panel, grid, model = observations.panel, observations.panel.grid, observations.model
+    future = None if future is None else _read_future(future, observations)
+    last = grid.offsets[1:] - 1
+    fitted = schema.times[: len(panel.times)].tolist() == panel.times.tolist()
+    times = later_times(
+        schema.times if fitted else panel.times,
+        len(panel.times) + steps,
+        None if future is None else future[panel.time],
+    )
+    subject = np.repeat(np.arange(len(last)), steps)
+    occasion = ranges(grid.occasion[last] + 1, np.full(len(last), steps))
+    rows = pd.DataFrame({panel.id: panel.ids[subject], panel.time: times[occasion]})
+    old_subject, old_occasion = row_places(panel)
+    held = np.flatnonzero(grid.row >= 0)
+    held = held[np.argsort(grid.row[held])]
+    past = {
+        name: panel.column(name, held)
+        for name in dict.fromkeys(
+            [panel.id, panel.time, *filter(None, [panel.cluster]), *covariates_of(model)]
+        )
+    }
+    for name, column in past.items():
+        if name in (panel.id, panel.time) or name in items_of(model):
+            continue
+        if future is not None and name in future:
+            wanted = pd.MultiIndex.from_frame(rows[[panel.id, panel.time]].astype(object))
+            rows[name] = (
+                future.astype({panel.id: object, panel.time: object})
+                .set_index([panel.id, panel.time])[name]
+                .reindex(wanted)
+                .array
+            )
+        elif name not in schema.changing and not changes(panel, name):
+            rows[name] = column.groupby(old_subject).first().array.take(subject)
+    frame = pd.concat([pd.DataFrame(past), rows], ignore_index=True)
+    longer = relaid(
+        panel,
+        frame,
+        np.concatenate([old_subject, subject]),
+        np.concatenate([old_occasion, occasion]),
+        times,
+    )
+    offsets = longer.grid.offsets
+    places = ranges(offsets[:-1], np.diff(grid.offsets))
+    responses = {name: moved(y, places, offsets[-1]) for name, y in observations.responses.items()}
+    start = observations.start + offsets[:-1] - grid.offsets[:-1]
+    begun = observations.start < grid.offsets[1:]
+    if not begun.all():
+        warn(
+            f"{(~begun).sum()} of the subjects have no forecast, because their rows only supply "
+            f"lags; the first is {panel.ids[begun.argmin()]}"
+        )
+    return Observations(model, longer, responses, start, np.where(begun, offsets[1:], start))
+
+
+def _check_covariates(observations: Observations, cells: Ints, given: bool) -> None:
+    panel, items = observations.panel, items_of(observations.model)
+    for key, text in formulas_of(observations.model).items():
+        if key in ("initial", "cluster"):
+            continue
+        for name, gaps in missing_covariates(panel, text, cells).items():
+            if name in items:
+                continue
+            if gaps.any():
+                raise DataError(
+                    f"the forecast needs {name!r} for {panel.describe_cell(cells[gaps.argmax()])}; "
+                    'give it in future=, or make the panel with fill="carry"'
+                )
+            if not given or panel.fill != "carry":
+                continue
+            if (absent := panel.column(name, cells).isna().to_numpy()).any():
+                warn(
+                    f"future has no {name!r} for {panel.describe_cell(cells[absent.argmax()])}, "
+                    "so the last known value is carried; check its ids, times and column names"
+                )
+
+
+def forecast(
+    structure: Structure,
+    observations: Observations,
+    thetas: Floats,
+    steps: int,
+    future: Any,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    observations = _extend(observations, structure.schema, steps, future)
+    structure = covering(structure, len(observations.panel.times))
+    cells = ranges(
+        observations.stop[observations.subjects] - steps, np.full(len(observations.subjects), steps)
+    )
+    _check_covariates(observations, cells, future is not None)
+    if fed_back(structure.model):
+        decoder, states, responses = _simulated(structure, observations, thetas, steps, rng)
+    else:
+        decoder = Decoder(structure, observations)
+        states, responses = _exact(decoder, thetas, cells)
+    columns = {
+        "step": np.tile(np.arange(1, steps + 1), len(cells) // steps),
+        "state": states.argmax(1) + 1,
+    }
+    columns |= probability_columns(states)
+    for item, values in responses.items():
+        levels = structure.schema.levels.get(item)
+        names = [item] if levels is None else [f"{item}_{level}" for level in levels]
+        while columns.keys() & names:
+            names = [f"response_{name}" for name in names]
+        columns |= dict(zip(names, values.T, strict=True))
+    return decoder.frame(columns, cells)
+
+
+def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[str, Floats]]:
+    structure, panel = decoder.structure, decoder.observations.panel
+    k, n_nodes = structure.model.states, decoder.shape[1]
+    covariates = {
+        key: terms.matrix(panel, cells)
+        for key, terms in structure.schema.terms.items()
+        if key.startswith("response")
+    }
+    states = np.zeros((len(cells), k))
+    responses: dict[str, Any] = {}
+    steps = len(cells) // len(decoder.observations.subjects)
+    for theta in thetas:
+        weights = np.empty((len(cells), n_nodes, k))
+        for at, place, joint in decoder.joint(theta):
+            weights[np.searchsorted(cells, at[:, -steps:])] = decoder.to_states(
+                joint[:, -steps:].sum(axis=2)
+            )[place]
+        states += weights.sum(axis=1) / len(thetas)
+        coefficients = structure.likelihood_tape(theta)
+        for index, table in enumerate(structure.tables):
+            if table.role != "response":
+                continue
+            period, nodes = table.period(panel.grid.occasion[cells]), table.groups[2]
+            x = covariates[table.terms] - table.centre if table.terms else np.empty((len(cells), 0))
+            own = weights if nodes > 1 else weights.sum(axis=1, keepdims=True)
+            for node in range(nodes):
+                profile = structure.profile(
+                    index, coefficients, np.maximum(period, 0) * nodes + node, x
+                )
+                profile[period < 0] = np.nan
+                found = table.summaries(profile[:, None, None])
+                for item in table.items:
+                    by_state = found[f"response_{item}"].values.reshape(len(cells), k, -1)
+                    share = np.einsum("cu,cuy->cy", own[:, node], by_state) / len(thetas)
+                    responses[item] = responses.get(item, 0.0) + share
+    return states, responses
+
+
+def _simulated(
+    structure: Structure,
+    observations: Observations,
+    thetas: Floats,
+    steps: int,
+    rng: np.random.Generator,
+) -> tuple[Decoder, Floats, dict[str, Floats]]:
+    """Average over simulated futures: when responses are covariates, no recursion sums them out."""
+    model, subjects = structure.model, observations.subjects
+    start = observations.stop[subjects] - steps
+    stop = np.where(
+        observations.stop > observations.start, observations.stop - steps, observations.stop
+    )
+    decoder = Decoder(
+        structure,
+        Observations(model, observations.panel, observations.responses, observations.start, stop),
+    )
+    budget = _MOST_ROWS // (len(subjects) * (steps + max_lag(model)))
+    thetas = thetas[:: -(-len(thetas) // 50)]
+    repeats = max(1, min(_FUTURES, budget) // len(thetas))
+    each = np.repeat(np.arange(len(subjects)), repeats)
+    panel, source = copies(
+        observations.panel, model, subjects[each], start[each] - max_lag(model), start[each] + steps
+    )
+    if panel.fill == "carry":
+        for item in fed_back(model):
+            panel.frame[item] = observations.panel.column(item, source, carry=True)
+    panel.ids = observations.panel.ids[subjects[each]]
+    generator = Generator(structure, panel, panel.grid.offsets[1:] - steps, {}, hide=False)
+    cells = ranges(generator.start, np.full(len(each), steps))
+    totals: dict[str, Any] = {}
+
+    def average(values: Floats, size: int | None) -> Floats:
+        values = values[cells].reshape(len(subjects), repeats, steps, 1)
+        shares = (
+            values
+            if size is None
+            else np.where(np.isnan(values), np.nan, values == np.arange(size))
+        )
+        return shares.mean(axis=1).reshape(len(subjects) * steps, -1) / len(thetas)
+
+    for theta in thetas:
+        last = np.empty((len(subjects), *decoder.shape, decoder.k))
+        for at, place, joint in decoder.joint(theta):
+            last[np.searchsorted(start - 1, at[:, -1])] = joint[place, -1]
+        picked = choose(
+            rng, np.broadcast_to(last.reshape(len(last), 1, -1), (len(last), repeats, last[0].size))
+        )
+        path, node, state = np.unravel_index(picked.ravel(), last.shape[1:])
+        drawn = generator.draw(theta, rng, (path, node, state))
+        totals[""] = totals.get("", 0.0) + average(drawn.state, model.states)
+        for item, values in drawn.responses.items():
+            levels = structure.schema.levels.get(item)
+            totals[item] = totals.get(item, 0.0) + average(
+                values, None if levels is None else len(levels)
+            )
+    return decoder, totals.pop(""), totals

@@ -1,0 +1,1 @@
+"""What lies behind a result: its numbers, their uncertainty, and the checks on them."""

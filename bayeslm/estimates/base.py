@@ -1,0 +1,174 @@
+"""What a maximum and a set of posterior draws share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
+from bayeslm.data.panel import ROLES, Panel
+from bayeslm.decoding.decoder import Decoder
+from bayeslm.errors import DataError, noting, warn
+from bayeslm.estimates import checks
+from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.reported import Cells
+from bayeslm.hints import ErrorKind
+from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.likelihood.report import report
+from bayeslm.model.encoding import with_encoding
+from bayeslm.model.observations import Observations
+from bayeslm.model.structure import Structure
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Method = Literal["ml", "map", "posterior"]
+#: Posterior draws behind an average, and behind the search for the most probable path.
+AVERAGED_DRAWS = 200
+PATH_DRAWS = 50
+
+
+class Estimate:
+    """A structure with values of theta, and the panel that they came from if that was kept.
+
+    Figures are computed on first use. ``known`` supplies those that an estimator or a saved file
+    already has, by their names here.
+    """
+
+    uses_priors: bool = True
+
+    def __init__(
+        self,
+        structure: Structure,
+        panel: Panel | None,
+        method: Method,
+        n_subjects: float,
+        warnings: list[str],
+        known: Mapping[str, object],
+    ) -> None:
+        self.structure, self.model, self.panel = structure, structure.model, panel
+        self.method: Method = method
+        self.n_subjects = int(n_subjects) if float(n_subjects).is_integer() else n_subjects
+        self.warnings = list(warnings)
+        vars(self).update(known)
+
+    def warn(self, *messages: str) -> None:
+        for message in messages:
+            self.warnings.append(message)
+            warn(message)
+
+    def thetas(self, most: int) -> Floats:
+        """Up to ``most`` parameter vectors that stand for the result, in rows."""
+        raise NotImplementedError
+
+    @cached_property
+    def values(self) -> Floats:
+        """The estimate of each cell."""
+        raise NotImplementedError
+
+    def intervals(
+        self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
+    ) -> pd.DataFrame:
+        """The quantities' labels with the columns estimate, lower and upper."""
+        raise NotImplementedError
+
+    def headline(self) -> list[str]:
+        raise NotImplementedError
+
+    def shown(self) -> pd.DataFrame:
+        """The summary as it is printed."""
+        raise NotImplementedError
+
+    def fitted_panel(self) -> Panel:
+        if self.panel is None:
+            raise DataError(
+                "this result was saved without its data; give it the panel: load(path, panel)"
+            )
+        return self.panel
+
+    def read(
+        self, panel: Panel | None = None, weighted: bool = True
+    ) -> tuple[Structure, Observations]:
+        """The fitted panel or another, read with the fit's categories, scales and occasions."""
+        if panel is None or panel is self.panel:
+            # The fit has raised, and kept, whatever there is to say about its own panel.
+            with noting(silent=True):
+                return read_other(self.structure, self.fitted_panel(), weighted)
+        return read_other(self.structure, panel, weighted)
+
+    def responses(
+        self, panel: Panel | None, weighted: bool = True
+    ) -> tuple[Structure, Observations]:
+        """`read`, for figures that depend on the panel's responses."""
+        structure, observations = self.read(panel, weighted)
+        if panel is not None and panel is not self.panel:
+            for message in checks.unseen(structure, observations, self.loose()):
+                warn(message)
+        return structure, observations
+
+    def loose(self) -> checks.Loose | None:
+        """None if priors keep every probability above zero."""
+        return None
+
+    def decoder(self, panel: Panel | None) -> Decoder:
+        structure, observations = self.responses(panel, weighted=False)
+        return Decoder(structure, observations.to_last_row())
+
+    @cached_property
+    def bound(self) -> BoundModel:
+        return BoundModel(*self.read())
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.structure)
+
+    @cached_property
+    def roles(self) -> dict[str, str | None]:
+        """The arguments of the fitted `Panel`."""
+        return {role: getattr(self.fitted_panel(), role) for role in ROLES}
+
+    @cached_property
+    def fingerprint(self) -> float:
+        """The fitted panel's log-likelihood at the estimate, or at the first draw."""
+        return float(self.bound.loglik(self.thetas(1)[0]))
+
+    def report(self, thetas: Floats) -> Floats:
+        """All the reported cells, as (row, cell)."""
+        averaged = any(table.terms for table in self.structure.tables)
+        return self.cells.flatten(report(self.structure, thetas, self.bound if averaged else None))
+
+    @cached_property
+    def params(self) -> xr.Dataset:
+        return with_encoding(self.cells.dataset(self.values.copy()), self.structure.schema)
+
+    @cached_property
+    def entropy(self) -> float:
+        if self.model.states == 1:
+            return 1.0
+        decoder = Decoder(*self.read())
+        p, grid = decoder.local(self.thetas(AVERAGED_DRAWS)), decoder.observations.panel.grid
+        each = -(p * np.log(np.maximum(p, 1e-300))).sum(axis=1) / np.log(self.model.states)
+        return float(1 - np.average(each, weights=grid.weights[grid.subject_of(decoder.cells)]))
+
+    def score(self, panel: Panel | None) -> float:
+        structure, observations = self.responses(panel)
+        if not len(observations.subjects):
+            raise DataError("no subject in this panel has a response to score")
+        bound, thetas = BoundModel(structure, observations), self.thetas(5 * AVERAGED_DRAWS)
+        total = np.full(len(bound.unit_weights), -np.inf)
+        for theta in thetas:
+            total = np.logaddexp(total, bound.unit_loglik(theta))
+        return float(bound.unit_weights @ (total - np.log(len(thetas))))
+
+    def size(self) -> str:
+        """The numbers of states, classes, subjects and parameters, in words."""
+        model = self.model
+        classes = f", {model.clusters.classes} classes" if model.clusters else ""
+        states = f"{model.states} state{'s' * (model.states > 1)}"
+        return (
+            f"{states}{classes}, {self.n_subjects:,.10g} subjects, {self.structure.size} parameters"
+        )

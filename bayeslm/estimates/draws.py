@@ -1,0 +1,186 @@
+"""Draws from a posterior, with their diagnostics and their groups for ArviZ."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayeslm import compat
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.data.panel import Panel
+from bayeslm.decoding.decoder import states_given_gaps
+from bayeslm.errors import ModelError
+from bayeslm.estimates.base import Estimate
+from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.reported import listing
+from bayeslm.estimates.standard_errors import check_level, limits
+from bayeslm.hints import ErrorKind
+from bayeslm.model.structure import Structure
+from bayeslm.simulation import predictive
+from bayeslm.simulation.generator import whole_copies
+from bayeslm.simulation.replicates import Replicator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_HIGHEST_R_HAT = 1.01
+_LOWEST_ESS = 400
+#: Draws behind the interval of a quantity that takes a pass over the data.
+_INTERVAL_DRAWS = 500
+
+
+class Draws(Estimate):
+    """``theta`` has the axes (chain, draw, parameter), and each of ``stats`` (chain, draw)."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        panel: Panel | None,
+        n_subjects: float,
+        theta: Floats,
+        stats: dict[str, Array],
+        warnings: list[str],
+        known: Mapping[str, object],
+    ) -> None:
+        super().__init__(structure, panel, "posterior", n_subjects, warnings, known)
+        self.theta, self.stats = theta, stats
+
+    def thetas(self, most: int) -> Floats:
+        flat = self.theta.reshape(self.theta.shape[0] * self.theta.shape[1], -1)
+        return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).astype(int)]
+
+    @cached_property
+    def draws(self) -> Floats:
+        """With the axes (chain, draw, cell)."""
+        chains, draws, _ = self.theta.shape
+        return self.report(self.thetas(chains * draws)).reshape(chains, draws, -1)
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.draws.mean(axis=(0, 1))
+
+    @property
+    def sd(self) -> Floats:
+        draws = self.draws.reshape(-1, self.draws.shape[-1])
+        return np.where(self.cells.fixed, 0.0, draws.std(axis=0, ddof=min(1, len(draws) - 1)))
+
+    @cached_property
+    def diagnostics(self) -> dict[str, Floats]:
+        """R-hat and the effective sample sizes of each cell."""
+        varying, found = ~self.cells.fixed, {}
+        for name, values in compat.diagnostics(self.draws[..., varying]).items():
+            found[name] = np.full(len(varying), np.nan)
+            found[name][varying] = values
+        return found
+
+    @property
+    def worst(self) -> dict[str, float]:
+        found = {name: pd.Series(values) for name, values in self.diagnostics.items()}
+        worst = {name: float(x.max() if name == "r_hat" else x.min()) for name, x in found.items()}
+        return worst | {"divergences": int(self.stats["diverging"].sum())}
+
+    def review(self) -> None:
+        """Warn of poor convergence."""
+        labels, found, worst = self.cells.labels(), self.diagnostics, self.worst
+        if worst["r_hat"] > _HIGHEST_R_HAT:
+            self.warn(
+                f"the chains disagree: R-hat is up to {worst['r_hat']:.3f}, for "
+                f"{listing(labels[found['r_hat'] > _HIGHEST_R_HAT], 3)}; raise draws, or use "
+                "fewer states"
+            )
+        if not worst["ess_bulk"] >= _LOWEST_ESS and self.structure.size:
+            low = ~(found["ess_bulk"] >= _LOWEST_ESS) & ~self.cells.fixed
+            self.warn(
+                f"the effective sample size (ESS) is as low as {worst['ess_bulk']:.0f}, for "
+                f"{listing(labels[low], 3)}; raise draws until it is {_LOWEST_ESS}"
+            )
+        if worst["divergences"]:
+            self.warn(
+                f"there were divergences, in {worst['divergences']} of the draws, so the posterior "
+                "may be biased; raise target_accept, or use firmer priors or fewer states"
+            )
+
+    def lead(self, draws: Ints | None = None) -> dict[str, Ints]:
+        chains, length, _ = self.theta.shape
+        return {"chain": np.arange(chains), "draw": np.arange(length) if draws is None else draws}
+
+    def groups(self, data: bool) -> dict[str, xr.Dataset]:
+        import xarray as xr
+
+        stats = {name: (("chain", "draw"), values) for name, values in self.stats.items()}
+        groups = {
+            "posterior": self.cells.dataset(self.draws.copy(), **self.lead()),
+            "sample_stats": xr.Dataset(stats, coords=self.lead()),
+        }
+        if data and self.panel is not None:
+            groups["observed_data"] = predictive.observed_data(self.structure, self.read()[1])
+        return groups
+
+    def replicates(
+        self, posterior: bool, prior: bool, rng: np.random.Generator, draws: int
+    ) -> dict[str, xr.Dataset]:
+        replicator = Replicator(*self.read(), same_gaps=True)
+        states = states_given_gaps(replicator)
+        groups, (chains, length, _) = {}, self.theta.shape
+        if posterior:
+            kept = np.arange(0, length, max(1, chains * length // draws))
+            groups["posterior_predictive"] = predictive.replicated_data(
+                replicator, states, self.theta[:, kept], rng, self.lead(kept)
+            )
+        if prior:
+            thetas = np.array([predictive.prior_draw(self.bound, rng) for _ in range(draws)])
+            lead = {"chain": np.arange(1), "draw": np.arange(draws)}
+            groups["prior"] = self.cells.dataset(self.report(thetas)[None], **lead)
+            groups["prior_predictive"] = predictive.replicated_data(
+                replicator, states, thetas[None], rng, lead
+            )
+        return groups
+
+    def log_likelihood(self) -> xr.Dataset:
+        import xarray as xr
+
+        bound, panel = self.bound, self.fitted_panel()
+        subjects, units = bound.subject_units()
+        if bound.clustered:
+            assert panel.grid.cluster is not None and panel.grid.cluster_ids is not None
+            clusters, example = np.unique(panel.grid.cluster[subjects], return_index=True)
+            name, units, ids = "cluster_id", units[example], panel.grid.cluster_ids[clusters]
+        else:
+            copied = np.searchsorted(subjects, whole_copies(panel, subjects))
+            name, units, ids = "subject", units[copied], panel.ids[subjects[copied]]
+        values = np.array(
+            [[bound.unit_loglik(theta)[units] for theta in chain] for chain in self.theta]
+        )
+        coords = {**self.lead(), name: np.arange(len(ids)), "id": (name, np.asarray(ids))}
+        return xr.Dataset({"responses": (("chain", "draw", name), values)}, coords=coords)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        lower, upper = limits(self.draws.reshape(-1, self.draws.shape[-1]), check_level(level))
+        return self.cells.table(
+            mean=self.values, sd=self.sd, lower=lower, upper=upper, **self.diagnostics
+        )
+
+    def intervals(
+        self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
+    ) -> pd.DataFrame:
+        if errors != "observed":
+            raise ModelError("a posterior's intervals come from its draws; drop errors")
+        labels, function = quantities
+        values = function(self.thetas(_INTERVAL_DRAWS))
+        lower, upper = limits(values, check_level(level))
+        return labels.assign(estimate=values.mean(axis=0), lower=lower, upper=upper)
+
+    def shown(self) -> pd.DataFrame:
+        return self.summary().round({"ess_bulk": 0, "ess_tail": 0})
+
+    def headline(self) -> list[str]:
+        worst, (chains, draws, _) = self.worst, self.theta.shape
+        return [
+            f"Posterior: {self.size()}",
+            f"{chains} chains of {draws} draws; R-hat at most {worst['r_hat']:.3f}, "
+            f"bulk ESS at least {worst['ess_bulk']:.0f}, divergences {worst['divergences']}",
+        ]

@@ -1,0 +1,267 @@
+"""A maximum of the likelihood or the posterior density, with its standard errors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Bools, Floats
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError, ModelError, noting, warn
+from bayeslm.estimates import checks
+from bayeslm.estimates.base import Estimate, Method
+from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.rank import model_rank
+from bayeslm.estimates.reported import listing
+from bayeslm.estimates.standard_errors import (
+    Errors,
+    Uncertainty,
+    at_maximum,
+    interval,
+    sampling_units,
+)
+from bayeslm.families.base import answered
+from bayeslm.hints import ErrorKind
+from bayeslm.likelihood.separation import runaway_slopes
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import one_blas_thread
+from bayeslm.parameters import BOUNDARY
+
+_FEW_CLUSTERS = 30
+#: With fewer subjects, log n is below the 2 that AIC charges for a parameter.
+_FEW_SUBJECTS = 8
+#: Finding flat directions takes two passes a parameter. Above this cost it waits for the errors.
+_FLAT_CHECK_COST = 2e7
+
+
+class Search(NamedTuple):
+    """How a maximum was found."""
+
+    theta: Floats
+    loglik: float
+    converged: bool
+    starts: pd.DataFrame
+    trace: Floats
+    #: Whether the maximised function includes the priors.
+    penalised: bool
+    #: If some slope is infinite at theta: the best mode found at which none is.
+    finite: Floats | None = None
+
+
+class Maximum(Estimate):
+    def __init__(
+        self,
+        structure: Structure,
+        panel: Panel | None,
+        method: Method,
+        n_subjects: float,
+        search: Search,
+        warnings: list[str],
+        known: Mapping[str, object],
+    ) -> None:
+        super().__init__(structure, panel, method, n_subjects, warnings, known)
+        self.search, self.theta, self.uses_priors = search, search.theta, search.penalised
+
+    def thetas(self, most: int) -> Floats:
+        return self.theta[None]
+
+    @cached_property
+    def values(self) -> Floats:
+        return self.report(self.theta[None])[0]
+
+    @property
+    def n_best(self) -> int:
+        return int(self.search.starts["reached_best"].sum())
+
+    @cached_property
+    def finite(self) -> Maximum | None:
+        theta, starts = self.search.finite, self.search.starts
+        if theta is None:
+            return None
+        loglik = self.bound.loglik(theta)
+        starts = starts.assign(reached_best=(starts["objective"] - loglik).abs() < 0.01)
+        note = (
+            "this is the best mode found with finite slopes; one with infinite slopes is "
+            f"{self.search.loglik - loglik:.3f} higher"
+        )
+        search = Search(theta, loglik, True, starts, np.array([loglik]), False)
+        arguments = (self.structure, self.panel, self.method, self.n_subjects, search)
+        return Maximum(*arguments, [*self.bound.notes, note], {"bound": self.bound})
+
+    @cached_property
+    def rank(self) -> int:
+        size, known = self.structure.size, vars(self).get("uncertainty")
+        if known and not self.uses_priors and known.regular.shape[1] == size:
+            return size
+        if known and self.panel is None:
+            return int(size - known.flat.shape[1])
+        with one_blas_thread(), noting(silent=True):
+            return model_rank(self.bound, self.read()[1])
+
+    @cached_property
+    def bic_size(self) -> float:
+        """The n of BIC. For a few long sequences it is their occasions, or BIC would be lax."""
+        if self.n_subjects >= _FEW_SUBJECTS or self.panel is None:
+            return self.n_subjects
+        observations = self.read()[1]
+        given = np.logical_or.reduce([answered(y) for y in observations.responses.values()])
+        return float(observations.panel.grid.cell_weights() @ (given & observations.in_chain()))
+
+    def penalty(self, criterion: str) -> float:
+        """What an information criterion charges for each parameter."""
+        size = self.bic_size
+        return {"aic": 2.0, "bic": math.log(size), "sabic": math.log((size + 2) / 24)}[criterion]
+
+    def criterion(self, name: str) -> float:
+        return -2 * self.search.loglik + self.structure.size * self.penalty(name)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        bound, tables = self.bound, self.cells.tables
+        density = partial(bound.posterior, jacobian=False) if self.uses_priors else bound.likelihood
+        with one_blas_thread():
+            return at_maximum(
+                density, self.structure, self.theta, lambda x: self.report(x)[:, tables]
+            )
+
+    def loose(self) -> checks.Loose | None:
+        if self.uses_priors:
+            return None
+        # Only the curvature shows a threshold or a slope at infinity, but it can be dear.
+        if (
+            "uncertainty" in vars(self)
+            or self.structure.size * self.bound.cost < 100 * _FLAT_CHECK_COST
+        ):
+            return checks.Loose(self.theta, self.uncertainty.edge)
+        basis, room = self.structure.directions(self.theta)
+        return checks.Loose(self.theta, basis[:, room < BOUNDARY])
+
+    @cached_property
+    def n_clusters(self) -> int:
+        """The independent units behind sandwich errors: clusters, or else subjects."""
+        units = sampling_units(self.bound, self.fitted_panel().grid, by_cluster=True)
+        return round(self.bound.unit_weights.sum()) if units is None else units.size
+
+    @cached_property
+    def sandwich(self) -> Uncertainty:
+        grid, count = self.fitted_panel().grid, self.n_clusters
+        name = "subjects" if grid.cluster is None else "clusters"
+        if count < 2:
+            raise DataError(f'sandwich errors need many {name}, not one; use errors="observed"')
+        if count < _FEW_CLUSTERS:
+            warn(f"sandwich errors from only {count} {name} are rough, and tend to be too small")
+        units = sampling_units(self.bound, grid, by_cluster=True)
+        with one_blas_thread():
+            return self.uncertainty.sandwich(self.bound, units, self.uses_priors)
+
+    def covariance(self, errors: ErrorKind) -> Uncertainty:
+        if errors not in ("observed", "sandwich"):
+            raise ModelError(f'errors must be "observed" or "sandwich", not {errors!r}')
+        return self.sandwich if errors == "sandwich" else self.uncertainty
+
+    @cached_property
+    def runaway(self) -> dict[str, Bools]:
+        return {} if self.uses_priors else runaway_slopes(self.bound, self.theta)
+
+    def _cell_errors(self, errors: ErrorKind) -> Errors:
+        cells = self.cells
+        se, boundary, unidentified = self.covariance(errors).errors(self.report, cells.probability)
+        for name, where in self.runaway.items():
+            at = np.flatnonzero(cells.names == name)[where.ravel()]
+            se[at], boundary[at] = np.nan, ~unidentified[at]
+        free = ~cells.fixed
+        return Errors(np.where(free, se, 0.0), boundary & free, unidentified & free)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """From the observed information."""
+        found = self._cell_errors("observed")
+        if found.unidentified.any():
+            self.warn(
+                f"the data do not identify {listing(self.cells.labels()[found.unidentified])}: "
+                "other values fit as well, and they get no standard error; use fewer states or "
+                "classes, a constraint, or fit_map"
+            )
+        return found
+
+    def errors_of(self, kind: ErrorKind) -> Errors:
+        return self.errors if kind == "observed" else self._cell_errors(kind)
+
+    @cached_property
+    def tied(self) -> Bools:
+        """The cells that an active inequality holds in place, such as two equal abilities."""
+        structure, cells = self.structure, self.cells
+        tied = np.zeros(len(cells.names), dtype=bool)
+        basis, room = structure.directions(self.theta)
+        for at in np.flatnonzero(room < BOUNDARY):
+            owner = structure.owner(int(at))
+            if owner.name in cells.layout or owner.name.endswith("_baseline"):
+                continue
+            lift = np.log(1e-3 / max(room[at], 1e-300))
+            change = np.abs(self.report(self.theta[None] + lift * basis[:, at])[0] - self.values)
+            direct = cells.probability ^ ((change * ~cells.probability).max() > 1e-5)
+            tied |= direct & (change > 0.5 * (change * direct).max())
+        return tied & ~cells.fixed & ~self.errors.boundary
+
+    def summary(self, level: float = 0.95, errors: ErrorKind = "observed") -> pd.DataFrame:
+        cells, found = self.cells, self.errors_of(errors)
+        lower, upper = interval(self.values, found.se, level, cells.low, cells.high)
+        marks = [cells.fixed, found.boundary, found.unidentified, self.tied]
+        note = np.select(marks, ["fixed", "boundary", "unidentified", "constrained"], "")
+        return cells.table(estimate=self.values, se=found.se, lower=lower, upper=upper, note=note)
+
+    def intervals(
+        self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
+    ) -> pd.DataFrame:
+        labels, function = quantities
+        value = function(self.theta[None])[0]
+        se = self.covariance(errors).errors(function, probability).se
+        limits = (0.0, 1.0) if probability else (-np.inf, np.inf)
+        lower, upper = interval(value, np.where(np.isin(value, [0, 1]), 0.0, se), level, *limits)
+        return labels.assign(estimate=value, lower=lower, upper=upper)
+
+    def review(self, reached: tuple[int, int]) -> None:
+        """Warn about anything that makes the estimate doubtful. So many starts ``reached`` it."""
+        search, size = self.search, self.structure.size
+        if not search.converged:
+            self.warn("the iteration limit was reached before convergence; raise max_iterations")
+        finite = None if self.finite is None else self.finite.search.loglik
+        self.warn(
+            *checks.rare_mode(*reached),
+            *checks.empty_labels(self.bound, self.theta),
+            *checks.separation(self.structure, self.runaway, finite),
+            *checks.quadrature(self.bound, lambda: self.read()[1], self.theta),
+        )
+        cheap = (
+            size * self.bound.cost < _FLAT_CHECK_COST
+            or search.starts["iterations"].sum() > 4 * size
+        )
+        if search.converged and cheap and self.uncertainty.flat.size:
+            _ = self.errors
+
+    def shown(self) -> pd.DataFrame:
+        table = self.summary()
+        exact = (table["note"] == "boundary") & table["estimate"].between(0, 1)
+        return table.assign(estimate=table["estimate"].mask(exact, table["estimate"].round(6)))
+
+    def headline(self) -> list[str]:
+        search, size = self.search, self.structure.size
+        flat = " with flat priors" * (not self.uses_priors)
+        title = "Maximum likelihood" if self.method == "ml" else f"MAP{flat}"
+        aic, bic = self.criterion("aic"), self.criterion("bic")
+        criteria = f"log-likelihood {search.loglik:.3f}, AIC {aic:.2f}, BIC {bic:.2f}"
+        if self.bic_size != self.n_subjects:
+            criteria += f" (its n is the {self.bic_size:,.10g} occasions)"
+        if self.rank < size:
+            criteria += f"; both count {size} parameters, but the rank is only {self.rank}"
+        return [
+            f"{title}: {self.size()}",
+            criteria,
+            f"{'converged' if search.converged else 'NOT converged'}; "
+            f"{self.n_best} of {len(search.starts)} starts reached this mode",
+        ]

@@ -1,0 +1,100 @@
+"""All the reported numbers of a model as one flat list of labelled cells."""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array
+from bayeslm.likelihood.report import as_dataset, fixed_cells, probability_names, report
+from bayeslm.model.structure import Structure
+from bayeslm.parts.base import Variable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Cells:
+    """Converts between reported arrays and one vector."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        found = report(structure, np.zeros(structure.size))
+        self.layout = {name: (dims, values.shape) for name, (dims, values) in found.items()}
+        self.sizes = [math.prod(shape) for _, shape in self.layout.values()]
+        self.names = np.repeat(list(self.layout), self.sizes)
+        self.probability = np.isin(self.names, list(probability_names(structure, found)))
+        #: Those that the tables give, as opposed to the parameters behind them.
+        self.tables = ~np.isin(
+            self.names, list(structure.free_parameters(np.zeros(structure.size)))
+        )
+        self.tables |= self.probability
+        fixed = fixed_cells(structure)
+        #: Set by the model: structural zeros, reference categories and the like.
+        self.fixed = np.concatenate([fixed[name].ravel() for name in self.layout])
+        positive = np.isin(
+            self.names, [p.name for p in structure.parameters if p.support == "positive"]
+        )
+        correlation = np.char.startswith(self.names, "correlation")
+        self.low = np.select([self.probability | positive, correlation], [0.0, -1.0], -np.inf)
+        self.high = np.where(self.probability | correlation, 1.0, np.inf)
+
+    def flatten(self, found: Any) -> Array:
+        """From reported arrays or a dataset, with any leading axes, to (..., cell)."""
+        pieces = []
+        for (name, (_, shape)), size in zip(self.layout.items(), self.sizes, strict=True):
+            values = np.asarray(found[name].values)
+            pieces.append(values.reshape(*values.shape[: values.ndim - len(shape)], size))
+        return np.concatenate(pieces, axis=-1)
+
+    def variables(self, flat: Array) -> dict[str, Variable]:
+        """The inverse of `flatten`."""
+        pieces = np.split(flat, np.cumsum(self.sizes)[:-1], axis=-1)
+        return {
+            name: Variable(dims, piece.reshape((*flat.shape[:-1], *shape)))
+            for (name, (dims, shape)), piece in zip(self.layout.items(), pieces, strict=True)
+        }
+
+    def dataset(self, flat: Array, **lead: Any) -> xr.Dataset:
+        return as_dataset(self.structure, self.variables(flat), **lead)
+
+    def varying(self, draws: xr.Dataset) -> xr.Dataset:
+        """``draws`` without the cells that the model fixes; arrays that had any lose their axes."""
+        result, labels = draws.copy(), self.labels()
+        for name in dict.fromkeys(self.names[self.fixed].tolist()):
+            free = ~self.fixed[self.names == name]
+            values = draws[name].to_numpy()
+            result = result.drop_vars(name)
+            if free.any():
+                cells = [label[len(name) + 1 : -1] for label in labels[self.names == name][free]]
+                axis = f"{name}_cell"
+                flat = values.reshape(*values.shape[:2], -1)[..., free]
+                result = result.assign_coords({axis: cells})
+                result[name] = ("chain", "draw", axis), flat
+        used = {dim for variable in result.data_vars.values() for dim in variable.dims}
+        return result.drop_vars(
+            [dim for dim in result.coords if dim not in {*used, "chain", "draw"}]
+        )
+
+    def labels(self) -> pd.Index:
+        """Such as ``transition[1, 2]``, as ArviZ writes them."""
+        coords = self.structure.coords
+        labels = [
+            f"{name}[{', '.join(at)}]" if dims else name
+            for name, (dims, _) in self.layout.items()
+            for at in product(*(coords[dim].astype(str) for dim in dims))
+        ]
+        return pd.Index(labels, name="parameter")
+
+    def table(self, **columns: Any) -> pd.DataFrame:
+        """One row for each cell, except for coefficients that the model fixes."""
+        return pd.DataFrame(columns, index=self.labels())[self.probability | ~self.fixed]
+
+
+def listing(labels: Any, most: int = 6) -> str:
+    names = list(labels)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

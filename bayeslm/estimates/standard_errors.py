@@ -1,0 +1,206 @@
+"""Standard errors from the curvature at a maximum, apart from boundaries and flat directions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.data.grid import Grid, is_whole
+from bayeslm.errors import ModelError
+from bayeslm.likelihood.binding import BoundModel, Objective
+from bayeslm.likelihood.information import curvature, unit_scores
+from bayeslm.model.structure import Structure
+from bayeslm.parameters import BOUNDARY
+
+#: Curvature below this, for parameters of order one, is a standard error above 20: no information.
+_FLAT = 2e-3
+#: A quantity depends on some directions if they hold this share of its gradient.
+_INVOLVED = 0.02
+_STEP = 1e-4
+#: The share of the information from which the prior, and not large samples, governs an error.
+_PRIOR_MATTERS = 0.05
+
+
+class Errors(NamedTuple):
+    """A quantity's standard errors, which are NaN on a boundary and where it is not identified."""
+
+    se: Floats
+    boundary: Bools
+    unidentified: Bools
+
+
+class SamplingUnits(NamedTuple):
+    """What was sampled independently: for each subject, its unit in the kernel, weight and draw."""
+
+    unit: Ints
+    weight: Floats
+    draw: Ints
+
+    @property
+    def size(self) -> int:
+        return int(self.draw.max()) + 1
+
+
+def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingUnits | None:
+    """None where each copy of each of the kernel's units is a draw of its own.
+
+    A weight that is not whole cannot be a count of copies, so such a subject is one draw.
+    """
+    subjects, units = bound.subject_units()
+    weights = grid.weights[subjects]
+    if bound.clustered:
+        return None
+    if by_cluster and grid.cluster is not None:
+        return SamplingUnits(
+            units, weights, np.unique(grid.cluster[subjects], return_inverse=True)[1]
+        )
+    return (
+        None if is_whole(weights).all() else SamplingUnits(units, weights, np.arange(len(subjects)))
+    )
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Directions of theta, in columns: identified ones, flat ones, and those onto a boundary."""
+
+    theta: Floats
+    regular: Floats
+    flat: Floats
+    edge: Floats
+    #: The covariance of the coordinates along ``regular``.
+    covariance: Floats
+
+    def slopes(self, function: Callable[[Floats], Floats], directions: Floats) -> Floats:
+        """Derivatives, as (direction, ...), of a function of a matrix with a theta in each row."""
+        values = function(
+            np.vstack(
+                [self.theta, self.theta + _STEP * directions.T, self.theta - _STEP * directions.T]
+            )
+        )
+        above, below = np.split(values[1:], 2)
+        return np.nan_to_num(
+            (above - below) / (2 * _STEP), nan=np.nan, posinf=np.nan, neginf=np.nan
+        )
+
+    def errors(self, function: Callable[[Floats], Floats], probability: Bools | bool) -> Errors:
+        """The delta method for a ``function`` that returns (row, quantity)."""
+        value = function(self.theta[None])[0]
+        slopes = self.slopes(function, np.hstack([self.regular, self.flat, self.edge]))
+        regular, flat, edge = np.split(
+            slopes, np.cumsum([self.regular.shape[1], self.flat.shape[1]])
+        )
+        size = np.linalg.norm(np.nan_to_num(slopes), axis=0)
+        room = np.minimum(value, 1 - value)
+        pull = np.linalg.norm(np.nan_to_num(edge), axis=0)
+        boundary = np.where(
+            probability, (room < BOUNDARY) | (pull > 0.5 * room), pull > _INVOLVED * size
+        )
+        unidentified = (
+            np.linalg.norm(np.nan_to_num(flat), axis=0) > _INVOLVED * size + 1e-11 * abs(value)
+        ) & ~boundary
+        se = np.sqrt(np.maximum((regular * (self.covariance @ regular)).sum(axis=0), 0))
+        return Errors(np.where(boundary | unidentified, np.nan, se), boundary, unidentified)
+
+    def sandwich(
+        self, bound: BoundModel, draws: SamplingUnits | None, penalised: bool
+    ) -> Uncertainty:
+        """With the covariance that holds even if the model is wrong.
+
+        A prior counts as information of its own. Without it, the errors would shrink to nothing
+        just where the data say least.
+        """
+        scores = unit_scores(bound, self.theta, self.regular)
+        if draws is None:
+            meat = scores.T @ (scores * bound.unit_weights[:, None])
+        else:
+            totals = np.zeros((draws.size, scores.shape[1]))
+            np.add.at(totals, draws.draw, scores[draws.unit] * draws.weight[:, None])
+            meat = totals.T @ totals
+        if penalised:
+            meat = self._with_prior(meat, curvature(bound.likelihood, self.theta, self.regular))
+        return dataclasses.replace(self, covariance=self.covariance @ meat @ self.covariance)
+
+    def _with_prior(self, meat: Floats, likelihood: Floats) -> Floats:
+        """Add the prior's information. Where its share is real, the errors cannot shrink."""
+        root = np.linalg.cholesky(self.covariance)
+        shares, axes = np.linalg.eigh(np.eye(len(root)) - root.T @ likelihood @ root)
+        axes, held = root @ axes, np.ix_(shares > _PRIOR_MATTERS, shares > _PRIOR_MATTERS)
+        # Along these axes the observed information is the identity.
+        meat = axes.T @ meat @ axes + np.diag(np.maximum(shares, 0))
+        heights, turn = np.linalg.eigh(meat[held])
+        meat[held] = (turn * np.maximum(heights, 1)) @ turn.T
+        back = np.linalg.inv(axes)
+        return back.T @ meat @ back
+
+
+def at_maximum(
+    objective: Objective, structure: Structure, theta: Floats, tables: Callable[[Floats], Floats]
+) -> Uncertainty:
+    """``tables`` gives the model's probabilities and means for rows of theta."""
+    basis, room = structure.directions(theta)
+    inside = room >= BOUNDARY
+    information = curvature(objective, theta, basis[:, inside])
+    slope = objective(theta).gradient @ basis[:, inside]
+    # The climb approaches some boundaries slowly. There the slope stays as large as the curvature.
+    fading = (room[inside] < 1e-3) & (-slope > 0.25 * np.diagonal(information))
+    inside[np.flatnonzero(inside)[fading]] = False
+    # On this scale a small probability has as much information as a large one.
+    scale = 1 / np.sqrt(np.minimum(room[inside], 1))
+    heights, axes = np.linalg.eigh(information[np.ix_(~fading, ~fading)] * np.outer(scale, scale))
+    axes = scale[:, None] * axes
+    regular = heights > max(_FLAT, min(3 * np.abs(slope[~fading]).max(initial=0.0), 0.5))
+    lengths = np.linalg.norm(axes, axis=0)
+    axes = basis[:, inside] @ (axes / lengths)
+    covariance = np.diag(lengths[regular] ** 2 / heights[regular])
+    found = Uncertainty(
+        theta, axes[:, regular], np.linalg.qr(axes[:, ~regular])[0], basis[:, ~inside], covariance
+    )
+    if regular.all():
+        return found
+    # A flat direction that moves no probability leads to a boundary at infinity.
+    effects = np.nan_to_num(found.slopes(tables, found.flat))
+    sizes, mixes = np.linalg.eigh(effects @ effects.T)
+    flat, moving = found.flat @ mixes, sizes > 1e-8
+    return dataclasses.replace(
+        found, flat=flat[:, moving], edge=np.hstack([found.edge, flat[:, ~moving]])
+    )
+
+
+def check_level(level: float) -> float:
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+    return float(level)
+
+
+def limits(draws: Floats, level: float) -> tuple[Floats, Floats]:
+    """The equal-tailed interval of each column."""
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return lower, upper
+
+
+def interval(
+    value: Floats, se: Floats, level: float, low: Floats | float, high: Floats | float
+) -> tuple[Floats, Floats]:
+    """Wald limits on the logit or log scale of a quantity between ``low`` and ``high``."""
+    reach = NormalDist().inv_cdf(0.5 + check_level(level) / 2) * se
+    limits = []
+    with np.errstate(all="ignore"):
+        above, below = value - low, high - value
+        for step in (-reach, reach):
+            odds = above / below * np.exp(step * (1 / above + 1 / below))
+            between = high - (high - low) / (1 + odds)
+            positive = low + above * np.exp(step / above)
+            limit = np.where(
+                np.isfinite(high), between, np.where(np.isfinite(low), positive, value + step)
+            )
+            # Next to an end those scales would stretch the interval over the whole range.
+            limits.append(
+                np.where(se == 0, value, np.clip(limit, value - 2 * reach, value + 2 * reach))
+            )
+    return limits[0], limits[1]

@@ -1,0 +1,166 @@
+"""What every measurement family provides."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Floats
+from bayeslm.data.items import encode_item, learn_levels
+from bayeslm.data.panel import Panel
+from bayeslm.errors import ModelError, suggest
+from bayeslm.parts.base import Context, Part
+from bayeslm.parts.conditional import Layout
+from bayeslm.parts.links import Link
+from bayeslm.parts.spec import Spec
+from bayeslm.plain import FrozenMap, check_keys
+
+#: Every family by its name in a model file.
+FAMILIES: dict[str, type[Family]] = {}
+
+
+class Family(Spec):
+    """Base of the measurement families. The defaults suit categorical items."""
+
+    items: Any
+    formula: str | None
+    #: Whether it describes whether subjects answer, rather than what they answer.
+    about_missing: ClassVar[bool] = False
+    categorical: ClassVar[bool] = True
+    #: Whether it explains why rows end, and whether it explains whole waves that were missed.
+    _explains_leaving: ClassVar[bool] = False
+    _explains_waves: ClassVar[bool] = False
+
+    def __init_subclass__(cls, listed: bool = True) -> None:
+        if listed:
+            FAMILIES[cls.__name__.lower()] = cls
+
+    def _check_items(self) -> None:
+        items = self._labels("items", [self.items] if isinstance(self.items, str) else self.items)
+        if not items or not all(isinstance(item, str) and item for item in items):
+            raise self._refuse(f"items must be a column name or a list of them, not {self.items!r}")
+        self._set("items", items)
+        self._formula()
+        levels = getattr(self, "levels", None)
+        if isinstance(levels, Mapping):
+            check_keys(f"levels of {type(self).__name__}", levels, items)
+            checked = {item: self._labels("levels", found) for item, found in levels.items()}
+            self._set("levels", FrozenMap(checked))
+        elif levels is not None:
+            self._set("levels", self._labels("levels", levels))
+        if any(self._declared(item) == () for item in items):
+            raise self._refuse("levels is empty; list the categories, or leave it out")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The family as in a model file."""
+        return {"family": type(self).__name__.lower(), **super().to_dict()}
+
+    def _responses(self) -> tuple[str, ...]:
+        """The names of what it models."""
+        names: tuple[str, ...] = self.items
+        return names
+
+    def _ordered(self, item: str) -> bool:
+        return False
+
+    def _declared(self, item: str) -> Any:
+        levels = getattr(self, "levels", None)
+        return levels.get(item) if isinstance(levels, Mapping) else levels
+
+    def _learn_levels(self, panel: Panel) -> dict[str, pd.Index]:
+        return {
+            item: pd.Index(learn_levels(panel, item, self._declared(item), self._ordered(item)))
+            for item in self.items
+        }
+
+    def _levels_in(self, item: str, shapes: Mapping[str, tuple[int, ...]]) -> int | None:
+        """How many categories an item has, by the ``shapes`` of a user's parameters."""
+        found = shapes.get(f"response_{item}_intercept") or shapes.get(f"response_{item}")
+        return found[-1] if found else None
+
+    def _read(
+        self,
+        panel: Panel,
+        levels: Mapping[str, pd.Index],
+        answers: Mapping[str, Array],
+        families: Sequence[Family],
+    ) -> dict[str, Array]:
+        """Each response at each cell: codes with -1 for missing, or numbers with NaN.
+
+        ``answers`` holds those of the other families, for one that is ``about_missing``.
+        """
+        return {item: encode_item(panel, item, list(levels[item])) for item in self.items}
+
+    def _hide(self, drawn: dict[str, Array], gone: Array) -> None:
+        """In a simulation, blank one occasion's ``drawn`` responses and mark who is ``gone``."""
+
+    def _check(self, states: int, families: Sequence[Family]) -> None:
+        """Refuse a model in which this family has no meaning."""
+
+    def _parts(self, context: Context, terms: str | None) -> list[Part]:
+        raise NotImplementedError
+
+
+def family_from_dict(table: Any) -> Family:
+    if not isinstance(table, Mapping) or "family" not in table:
+        raise ModelError(
+            'each measurement must be a family, such as {family = "categorical", items = ["y"]}'
+        )
+    name = table["family"]
+    if not isinstance(name, str) or name not in FAMILIES:
+        hint = suggest(str(name), list(FAMILIES)) or f" Choose from {', '.join(FAMILIES)}."
+        raise ModelError(f"there is no family {name!r}.{hint}")
+    return FAMILIES[name].from_dict({key: x for key, x in table.items() if key != "family"})
+
+
+def answered(response: Array) -> Array:
+    """Where a response is not missing."""
+    return response >= 0 if response.dtype.kind == "i" else ~np.isnan(response)
+
+
+def item_layout(context: Context, item: str, link: str, terms: str | None, family: Any) -> Layout:
+    """The layout of one categorical item's table, with the ``family``'s options."""
+    schema = context.schema
+    level = context.axis(f"{item}_level", schema.levels[item])
+    layout = Layout(
+        f"response_{item}",
+        "response",
+        Link(link, np.ones((context.states, len(schema.levels[item])), dtype=bool)),
+        ("state", level),
+        slope_dims=(level,) if link == "multinomial" else (),
+        terms=terms,
+        random_intercept=getattr(family, "random_intercept", False),
+        item=item,
+    )
+    if getattr(family, "by_time", False):
+        asked = schema.asked[item]
+        always = len(asked) == len(schema.times) - schema.first
+        layout.period_dim = context.axis("time" if always else f"{item}_time", schema.times[asked])
+        layout.period_of = np.full(len(schema.times), -1)
+        layout.period_of[asked] = np.arange(len(asked))
+    return layout
+
+
+def starting_responses(context: Context, item: str) -> tuple[Floats, Floats]:
+    """An item's overall shares tilted upwards by state, and the same without the tilt."""
+    shares = np.array(context.schema.margins[item]) + 0.01
+    shares = np.tile(shares / shares.sum(), (context.states, 1))
+    link = Link("global", np.ones(shares.shape, dtype=bool))
+    return link.probabilities(link.logits(shares) + context.tilt()[:, None]), shares
+
+
+def responses_of(families: Iterable[Family]) -> list[str]:
+    """The names of all that they model, the indicators of gaps included."""
+    return [name for family in families for name in family._responses()]
+
+
+def leaving_indicators(families: Iterable[Family]) -> list[str]:
+    """The responses that say who drops out. Nobody gives them at the last time or a missed wave."""
+    return responses_of(family for family in families if family._explains_leaving)
+
+
+def explains_waves(families: Iterable[Family]) -> bool:
+    return any(family._explains_waves for family in families)

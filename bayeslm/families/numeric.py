@@ -1,0 +1,116 @@
+"""What the families of numeric responses share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Floats
+from bayeslm.data.items import numeric_item
+from bayeslm.data.panel import Panel
+from bayeslm.families.base import Family
+from bayeslm.parameters import Real
+from bayeslm.parameters.priors import Prior
+from bayeslm.parts.base import Context, Given, Table, Values, Variable
+from bayeslm.parts.conditional import slopes
+
+
+class Numeric(Family, listed=False):
+    categorical: ClassVar[bool] = False
+    #: Whether the items must be whole numbers from zero.
+    counts: ClassVar[bool] = False
+
+    def _learn_levels(self, panel: Panel) -> dict[str, pd.Index]:
+        return {}
+
+    def _read(
+        self,
+        panel: Panel,
+        levels: Mapping[str, pd.Index],
+        answers: Mapping[str, Array],
+        families: Sequence[Family],
+    ) -> dict[str, Array]:
+        return {item: numeric_item(panel, item, self.counts) for item in self.items}
+
+
+class Regression(Table):
+    """Items whose linear predictors have intercepts by state and slopes by item."""
+
+    role = "response"
+    discrete = False
+
+    def __init__(self, context: Context, items: tuple[str, ...], terms: str | None) -> None:
+        self.name, self.items, self.terms, self.states = (
+            f"response_{items[0]}",
+            items,
+            terms,
+            context.states,
+        )
+        self.locations, self.coefs, self.units = [], [], []
+        for item in items:
+            origin, unit, sigma = self._scale(item, *context.schema.margins[item][:2])
+            neutral = np.full(context.states, origin)
+            start = neutral + unit * 0.4 * context.tilt()
+            prior = Prior("Normal", mu=origin, sigma=sigma)
+            name = f"response_{item}_location"
+            self.locations.append(
+                Real(
+                    name,
+                    ("state",),
+                    start,
+                    prior,
+                    neutral=neutral,
+                    spread=0.6,
+                    unit=unit,
+                    origin=origin,
+                )
+            )
+            self.units.append(unit)
+            if terms:
+                self.coefs.append(slopes(context, f"response_{item}_coef", terms, scale=unit))
+                self.centre = context.schema.terms[terms].mean
+        self.parameters = [*self.locations, *self.coefs]
+
+    def _scale(self, item: str, mean: float, sd: float) -> tuple[float, float, float]:
+        """The typical value and spread of an item's linear predictor, and its prior deviation."""
+        raise NotImplementedError
+
+    def coefficients(self, values: Values) -> tuple[Array, Array]:
+        base = np.array([values[p.name] for p in self.locations]).T.reshape(1, -1)
+        coefs = np.array([values[p.name] for p in self.coefs]).T
+        return base, coefs if self.coefs else np.empty((0, 0))
+
+    def _predictors(self, base: Array, linear: Array) -> Array:
+        predictors = base[: self.states * len(self.items)].reshape(self.states, -1)
+        return predictors + linear if self.coefs else predictors
+
+    def summaries(self, profile: Array) -> dict[str, Variable]:
+        return {
+            f"response_{item}": Variable(("state",), profile[..., 0, 0, :, j])
+            for j, item in enumerate(self.items)
+        }
+
+    def report(self, values: Values) -> dict[str, Variable]:
+        found = {}
+        for j, coef in enumerate(self.coefs):
+            intercept = values[self.locations[j].name] - self.centre @ values[coef.name]
+            found[f"response_{self.items[j]}_intercept"] = Variable(("state",), intercept)
+            found[coef.name] = Variable(coef.dims, values[coef.name])
+        return found
+
+    def _link(self, mean: Floats) -> Floats:
+        return mean
+
+    def read(self, given: Given) -> Values:
+        values = {p.name: given(p.name, p.dims) for p in self.coefs}
+        for j, item in enumerate(self.items):
+            if self.coefs:
+                offset = self.centre @ values[self.coefs[j].name]
+                location = given(f"response_{item}_intercept", ("state",)) + offset
+            else:
+                location = self._link(given(f"response_{item}", ("state",)))
+            values[self.locations[j].name] = location
+        return values

@@ -1,0 +1,1 @@
+"""Readers of text, Excel, Stata, SPSS and Parquet files."""

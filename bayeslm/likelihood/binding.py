@@ -1,0 +1,191 @@
+"""A model bound to a panel: the likelihood that every estimator uses."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm.arrays import Floats, Ints
+from bayeslm.chains.base import traits
+from bayeslm.data.grid import has_own_times, skips_categories, uneven_gaps
+from bayeslm.data.panel import Panel
+from bayeslm.errors import noting, warn
+from bayeslm.families.base import leaving_indicators
+from bayeslm.kernel import likelihood
+from bayeslm.kernel.trace import Tape
+from bayeslm.likelihood import blocks, collinearity
+from bayeslm.likelihood.blocks import Block
+from bayeslm.model import observations
+from bayeslm.model.description import Description, measured_by_time
+from bayeslm.model.observations import Observations
+from bayeslm.model.occasions import on_fitted_times
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
+
+_NO_GRADIENT = np.empty(0)
+
+
+class Point(NamedTuple):
+    """An objective at ``theta``, with the expected counts of the closed-form parameters."""
+
+    theta: Floats
+    value: float
+    gradient: Floats
+    counts: Floats
+
+    @property
+    def usable(self) -> bool:
+        return math.isfinite(self.value + self.gradient.sum())
+
+
+Objective = Callable[[Floats], Point]
+
+
+class BoundModel:
+    """A `Structure` with the subjects of one panel. It holds no frame, and so is light to send."""
+
+    def __init__(
+        self, structure: Structure, found: Observations, folded: bool = True, shared: bool = True
+    ) -> None:
+        structure.prepare()
+        self.structure = structure
+        self.blocks: list[Block] = blocks.split(structure, found, folded, shared)
+        #: The occasions at which chains start.
+        self.entries: Ints = np.unique(found.panel.grid.occasion[found.start[found.subjects]])
+        self.n_subjects = found.n_subjects
+        self.clustered = blocks.clustered(structure, found)
+        self.n_watched = sum(len(at) for p in structure.closed for at in p.vectors())
+        self.cost = sum(block.chunk.cost for block in self.blocks)
+        #: From `bind`: the panel's warnings and those of binding, all of them issued already.
+        self.notes: list[str] = []
+
+    def _sum(
+        self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True
+    ) -> tuple[float, Floats]:
+        if len(self.blocks) == 1:
+            gradient = np.empty(size)
+            return self.blocks[0].chunk.evaluate(theta, tape, prior, gradient), gradient
+        gradients = np.empty((len(self.blocks), size))
+
+        def one(index: int) -> float:
+            chunk = self.blocks[index].chunk
+            return chunk.evaluate(theta, tape, 0.0 if index else prior, gradients[index])
+
+        # Blocks do not depend on the number of cores, and are added in order: nor does the sum.
+        values = (share_out if spread else map)(one, range(len(self.blocks)))
+        return sum(values), gradients.sum(axis=0)
+
+    def loglik(self, theta: Floats) -> float:
+        return self._sum(theta, self.structure.likelihood_tape, 0.0, 0)[0]
+
+    def likelihood(self, theta: Floats) -> Point:
+        """The log-likelihood and its score: one E-step."""
+        n = len(theta)
+        value, gradient = self._sum(theta, self.structure.likelihood_tape, 0.0, n + self.n_watched)
+        return Point(theta, value, gradient[:n], gradient[n:])
+
+    def posterior(self, theta: Floats, jacobian: bool = True, spread: bool = True) -> Point:
+        """The log posterior density of theta or, without the ``jacobian``, of the values.
+
+        With ``spread``, blocks may run on several cores.
+        """
+        tape = self.structure.prior_tapes[jacobian]
+        return Point(theta, *self._sum(theta, tape, 1.0, len(theta), spread), _NO_GRADIENT)
+
+    def unit_loglik(self, theta: Floats) -> Floats:
+        """The log-likelihood of one copy of each distinct unit, block after block."""
+        tape = self.structure.likelihood_tape
+
+        def one(block: Block) -> Floats:
+            return block.chunk.piece(
+                block.chunk.inspect(theta, tape), likelihood.UNIT_LOGLIK
+            ).copy()
+
+        return np.concatenate(share_out(one, self.blocks))
+
+    @cached_property
+    def unit_weights(self) -> Floats:
+        return np.concatenate(
+            [b.chunk.piece(b.chunk.floats, likelihood.UNIT_WEIGHTS) for b in self.blocks]
+        )
+
+    def subject_units(self) -> tuple[Ints, Ints]:
+        """The subjects that have a chain, in the panel's order, and each one's unit."""
+        counts = np.cumsum([0, *(block.unit.max() + 1 for block in self.blocks)])
+        subjects = np.concatenate([block.subjects for block in self.blocks])
+        units = np.concatenate(
+            [b.unit + first for b, first in zip(self.blocks, counts, strict=False)]
+        )
+        order = np.argsort(subjects)
+        return subjects[order], units[order]
+
+    def reweighted(self, weights: Floats) -> BoundModel:
+        """The same units with other frequencies: a bootstrap sample."""
+        other = copy.copy(self)
+        pieces = np.split(weights, np.cumsum([block.unit.max() + 1 for block in self.blocks])[:-1])
+        other.blocks = [
+            dataclasses.replace(block, chunk=block.chunk.reweighted(piece))
+            for block, piece in zip(self.blocks, pieces, strict=True)
+        ]
+        other.unit_weights = weights
+        return other
+
+
+def bind(model: Description, panel: Panel) -> BoundModel:
+    """Bind a model to the panel that it is to be fitted to."""
+    with noting() as notes:
+        schema, found = observations.learn(model, panel)
+        bound = BoundModel(Structure(model, schema), found)
+        collinearity.check_covariates(bound.structure, bound.blocks)
+        observations.warn_about(found)
+    bound.notes = list(dict.fromkeys([*panel.warnings, *notes]))
+    return bound
+
+
+def read_other(
+    structure: Structure, panel: Panel, weighted: bool = True
+) -> tuple[Structure, Observations]:
+    """Read any panel with a fit's own categories, occasions and covariate scales."""
+    timeless = structure.paths.shape[1] == 1 and all(t.groups[1] == 1 for t in structure.tables)
+    panel = on_fitted_times(panel, structure.schema.times, timeless)
+    fitted, model = structure.schema.times, structure.model
+    by_time = traits(model.transition).by_time or measured_by_time(model)
+    if by_time and len(panel.times) > len(fitted):
+        warn(
+            f"the panel goes on after the fit's last time, {fitted[-1]}, whose parameters are "
+            "used from there"
+        )
+    uneven = panel.times.tolist() != fitted[: len(panel.times)].tolist() and (
+        uneven_gaps(panel.times) or skips_categories(panel.frame[panel.time], panel.times)
+    )
+    if uneven and not uneven_gaps(fitted) and not has_own_times(panel.grid, panel.times):
+        warn(
+            f"the times in {panel.time!r} are unevenly spaced, unlike the fit's, and each gap "
+            "counts as one step of the chain; add empty rows for the skipped times"
+        )
+    if leaving_indicators(model.measurement) and len(panel.times) < len(fitted):
+        warn(
+            f"the panel ends at time {panel.times[-1]}, sooner than the fit's, and those who reach "
+            "that time are taken to be still in the study; if they left, pass them in a panel "
+            "that has the later times"
+        )
+    found = observations.read(model, panel, structure.schema.levels, weighted)
+    return covering(structure, len(panel.times)), found
+
+
+def covering(structure: Structure, n_times: int) -> Structure:
+    """The structure, with paths of changing classes that reach ``n_times`` occasions."""
+    clusters = structure.model.clusters
+    if (
+        clusters
+        and clusters.dynamic
+        and n_times - structure.schema.first > structure.paths.shape[1]
+    ):
+        return Structure(structure.model, structure.schema, n_times)
+    return structure

@@ -1,0 +1,264 @@
+"""Splits a panel into blocks of subjects, and each block into distinct rows and sequences."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.errors import DataError
+from bayeslm.families.base import answered
+from bayeslm.kernel.chunk import Chunk, Packer, Units
+from bayeslm.kernel.simd import padded
+from bayeslm.kernel.tree import distinct, fold, grow, ranges
+from bayeslm.model.observations import Observations
+from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
+from bayeslm.parts.base import Table
+
+#: A block's work arrays should fit in the processor's last cache, whatever the panel's size.
+_BLOCK_NODES = 32_768
+_BLOCK_CELLS = 1_000_000
+
+
+@dataclass
+class Block:
+    """Some whole units, packed for the kernel."""
+
+    chunk: Chunk
+    subjects: Ints
+    #: For each of its subjects, the kernel's member and unit.
+    member: Ints
+    unit: Ints
+    #: For each table with covariates, the weight of the observations behind each row.
+    usage: dict[int, Floats]
+
+
+def split(
+    structure: Structure, observations: Observations, folded: bool, shared: bool
+) -> list[Block]:
+    """With ``folded``, sequences may be cut in two, which only a decoder cannot follow.
+
+    Unless equal responses are ``shared``, each cell has its own emission, and so its own counts.
+    """
+    covariates = {
+        key: observations.covariates(key, terms) for key, terms in structure.schema.terms.items()
+    }
+    return share_out(
+        lambda subjects: _Builder(structure, observations, covariates, subjects).block(
+            folded, shared
+        ),
+        _groups(structure, observations, covariates),
+    )
+
+
+def clustered(structure: Structure, observations: Observations) -> bool:
+    """Whether the independent units are clusters rather than subjects."""
+    return structure.model.clusters is not None and observations.panel.grid.cluster is not None
+
+
+def unit_shares(structure: Structure, observations: Observations, subjects: Ints) -> Floats:
+    """Weights for the ``subjects`` of some whole units, under which each unit counts once."""
+    grid = observations.panel.grid
+    if grid.cluster is None or not clustered(structure, observations):
+        return grid.weights[subjects]
+    return 1 / np.bincount(grid.cluster[subjects])[grid.cluster[subjects]]
+
+
+def _groups(
+    structure: Structure, observations: Observations, covariates: dict[str, Floats]
+) -> list[Ints]:
+    subjects = observations.subjects
+    lengths = (observations.stop - observations.start)[subjects]
+    k = len(structure.space.state)
+    copies = len(structure.paths) * len(structure.node_weights)
+    budget = _BLOCK_NODES * min(1, 48 / (k * padded(k))) / copies
+    if lengths.sum() <= budget:
+        return [subjects]
+    if "transition" in covariates and lengths.sum() > 8 * budget:
+        # Each node may have a matrix of its own, and two cores share the cache.
+        budget /= 2
+    if clustered(structure, observations):
+        assert observations.panel.grid.cluster is not None
+        key = observations.panel.grid.cluster[subjects]
+        order, cost = np.argsort(key, kind="stable"), lengths
+    else:
+        order, key = _alike_together(observations, covariates)
+        cost = np.empty_like(lengths)
+        cost[order] = lengths[order] * np.concatenate([[True], np.diff(key[order]) != 0])
+    load = np.maximum(np.cumsum(cost[order]) / budget, np.cumsum(lengths[order]) / _BLOCK_CELLS)
+    part = np.ceil(load * np.ceil(load[-1]) / load[-1] - 1e-9)
+    if clustered(structure, observations):
+        part = part[np.searchsorted(key[order], key[order])]
+    return np.split(subjects[order], np.flatnonzero(np.diff(part)) + 1)
+
+
+def _alike_together(observations: Observations, covariates: dict[str, Floats]) -> tuple[Ints, Ints]:
+    """An order in which equal subjects, and equal beginnings, are neighbours; and their hashes.
+
+    The hashes only sort. Subjects are merged by comparing their data.
+    """
+    odd = np.uint64(0x9E3779B97F4A7C15)
+    hashed = observations.panel.grid.occasion.astype(np.uint64)
+    for column in [
+        *observations.responses.values(),
+        *(x for m in covariates.values() for x in m.T),
+    ]:
+        hashed *= odd
+        hashed += column.view(np.uint64) if column.dtype == float else column.astype(np.uint64)
+        hashed ^= hashed >> np.uint64(29)
+    hashed *= odd
+    hashed ^= hashed >> np.uint64(32)
+    start, stop = (
+        observations.start[observations.subjects],
+        observations.stop[observations.subjects],
+    )
+    openings = [hashed[np.minimum(start + n, stop - 1)] for n in (2, 1, 0)]
+    np.cumsum(hashed, out=hashed)
+    whole = hashed[stop - 1] - hashed[start] + openings[-1]
+    return np.lexsort([whole, *openings]), whole
+
+
+class _Builder:
+    """Makes one block. A *position* is one cell of one of its chains, laid end to end."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        observations: Observations,
+        covariates: dict[str, Floats],
+        subjects: Ints,
+    ) -> None:
+        self.structure, self.observations, self.subjects = structure, observations, subjects
+        grid = observations.panel.grid
+        self.lengths = (observations.stop - observations.start)[subjects]
+        self.cells = ranges(observations.start[subjects], self.lengths)
+        self.first = np.cumsum(self.lengths) - self.lengths
+        self.occasion = grid.occasion[self.cells]
+        self.weight = np.repeat(grid.weights[subjects], self.lengths)
+        self.x = {key: matrix[self.cells] for key, matrix in covariates.items()}
+        self.x_row = {key: distinct(x.T, len(x))[0] for key, x in self.x.items()}
+        self.packer = Packer(len(structure.space.state))
+        self.usage: dict[int, Floats] = {}
+
+    def _rows(self, index: int, table: Table) -> tuple[Ints, int]:
+        """Add a table. Returns where each position's first row is (or 0), and a row's size."""
+        function = self.structure.functions[index]
+        responses = [self.observations.responses[item][self.cells] for item in table.items]
+        if table.role == "response":
+            used = np.flatnonzero(np.logical_or.reduce([answered(y) for y in responses]))
+        elif table.role == "transition":
+            used = np.delete(np.arange(len(self.cells)), self.first)
+        else:
+            used = self.first
+        period = table.period(self.occasion[used])
+        if (period < 0).any():
+            where = self.observations.panel.describe_cell(self.cells[used[period.argmin()]])
+            raise DataError(
+                f"the model has no {table.name!r} probabilities for {where}; "
+                + ("blank that response" if table.items else 'use align="first"')
+            )
+        keys: list[Array] = [period, *(y[used] for y in responses)]
+        row, example = distinct(
+            [*keys, self.x_row[table.terms][used]] if table.terms else keys, len(used)
+        )
+        columns = [np.empty((len(example), 0))]
+        if table.terms:
+            columns.append(self.x[table.terms][used[example]] - table.centre)
+        if table.items:
+            columns.append(table.data([y[used[example]] for y in responses]))
+
+        classes, periods, nodes = table.groups
+        variants = np.add.outer(np.arange(classes) * periods * nodes, np.arange(nodes)).ravel()
+        groups = np.add.outer(period[example] * nodes, variants).ravel()
+        start = self.packer.add_table(
+            function, groups, np.repeat(np.hstack(columns), len(variants), 0)
+        )
+        if table.terms:
+            weight = self.weight[used]
+            if table.role == "classes":
+                weight = unit_shares(self.structure, self.observations, self.subjects)
+            self.usage[index] = np.repeat(np.bincount(row, weight), len(variants))
+        offset = np.zeros(len(self.cells), dtype=np.int64)
+        offset[used] = start + row * (len(variants) * function.row_size)
+        return offset, function.row_size * (len(variants) > 1)
+
+    def block(self, folded: bool, shared: bool) -> Block:
+        structure, n = self.structure, len(self.cells)
+        # A step is at `step + class * stride`, and a response at `offset + node * stride`.
+        step, stride = np.zeros(n, dtype=np.int64), np.zeros(n, dtype=np.int64)
+        class_cells = np.zeros(len(self.subjects), dtype=np.int64)
+        responses = []
+        for index, table in enumerate(structure.tables):
+            offset, size = self._rows(index, table)
+            if table.role == "response":
+                responses.append((offset, size))
+            elif table.role == "classes":
+                class_cells = offset[self.first]
+            else:
+                step += offset
+                stride += size * (offset > 0)
+        emit, example = distinct(
+            [offset for offset, _ in responses] if shared else [np.arange(n)], n
+        )
+        n_nodes, n_classes = len(structure.node_weights), len(structure.paths)
+        terms = np.stack(
+            [
+                at[example, None] + np.outer(at[example] > 0, np.arange(n_nodes) * size)
+                for at, size in responses
+            ],
+            axis=-1,
+        ).reshape(-1, len(responses))
+
+        tree = grow(self.lengths, step, emit)
+        units, member, unit, chosen = self._units(tree.ends, class_cells)
+        tree = tree._replace(ends=tree.ends[chosen])
+        lengths = np.repeat(self.lengths[chosen], n_classes * n_nodes)
+        if n_classes * n_nodes > 1:
+            _, path, node = np.indices((len(chosen), n_classes, n_nodes)).reshape(3, -1)
+            at = ranges(np.repeat(self.first[chosen], n_classes * n_nodes), lengths)
+            when = np.minimum(
+                self.occasion[at] - structure.schema.first, structure.paths.shape[1] - 1
+            )
+            klass = structure.paths[np.repeat(path, lengths), when]
+            tree = grow(
+                lengths,
+                step[at] + klass * stride[at],
+                emit[at] * n_nodes + np.repeat(node, lengths),
+            )
+        packer = self.packer
+        if folded:
+            tree = fold(tree, lengths, len(terms), packer.n_cells, (packer.states, packer.stride))
+        if len(tree.tails):
+            terms = np.vstack([terms, np.zeros_like(terms[0])])
+        return Block(packer.finish(terms, tree, units), self.subjects, member, unit, self.usage)
+
+    def _units(self, ends: Ints, class_cells: Ints) -> tuple[Units, Ints, Ints, Ints]:
+        """The units; each subject's member and unit; and one subject for each member."""
+        grid, n = self.observations.panel.grid, len(self.subjects)
+        # Subjects of weight 0 are here only to be decoded, which needs a weight to divide by.
+        weights = np.maximum(grid.weights[self.subjects], 1e-100)
+        keys = [ends, class_cells]
+        if self.structure.paths.shape[1] > 1:
+            keys.append(self.occasion[self.first])
+        member, chosen = distinct(keys, n)
+        unit, example = member, chosen
+        unit_weights: Floats = np.bincount(member, weights)
+        member_weights: Floats = np.ones(len(chosen))
+        if clustered(self.structure, self.observations):
+            assert grid.cluster is not None
+            unit, example = distinct([grid.cluster[self.subjects]], n)
+            member, chosen = distinct([unit, member], n)
+            order = np.argsort(unit[chosen], kind="stable")
+            member, chosen = np.argsort(order)[member], chosen[order]
+            unit_weights, member_weights = np.ones(len(example)), np.bincount(member, weights)
+        units = Units(
+            np.searchsorted(unit[chosen], np.arange(len(example) + 1)),
+            class_cells[example],
+            unit_weights,
+            member_weights,
+            len(self.structure.paths),
+            np.log(self.structure.node_weights),
+        )
+        return units, member, unit, chosen

@@ -1,0 +1,92 @@
+"""`LatentMarkov`: an immutable description of a model, with no data in it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from bayeslm import display
+from bayeslm.chains.base import Chain
+from bayeslm.chains.clusters import Clusters
+from bayeslm.chains.initial import Initial
+from bayeslm.chains.transition import Transition
+from bayeslm.data.panel import Panel
+from bayeslm.families.base import Family
+from bayeslm.model.description import Description
+from bayeslm.model.observations import learn
+from bayeslm.model.structure import Structure
+from bayeslm.parameters.priors import Prior
+
+#: A part as it is written in a model file.
+Written = Mapping[str, object]
+
+
+class LatentMarkov(Description):
+    """A latent Markov model.
+
+    Parameters
+    ----------
+    states
+        The number of hidden states.
+    measurement
+        One family, such as `Categorical`, or a list of families that are independent given the
+        state.
+    initial, transition
+        The chain. By default it is homogeneous, with free probabilities.
+    clusters
+        Latent classes of clusters, for a multilevel or mixed model.
+    priors
+        A `Prior` by parameter name, replacing that default. `priors_for` lists the names.
+    quadrature
+        The number of Gauss-Hermite nodes that integrate a random intercept.
+
+    Examples
+    --------
+    >>> from bayeslm import Ordinal
+    >>> model = LatentMarkov(3, Ordinal("use"), transition=Transition(pattern="tridiagonal"))
+    >>> model.to_dict()["transition"]
+    {'pattern': 'tridiagonal'}
+    >>> LatentMarkov.from_dict(model.to_dict()) == model
+    True
+    """
+
+    def __init__(
+        self,
+        states: int,
+        measurement: Family | Written | Sequence[Family | Written],
+        initial: Initial | Written = Initial(),  # noqa: B008 (immutable)
+        transition: Chain | Written = Transition(),  # noqa: B008
+        clusters: Clusters | Written | None = None,
+        priors: Mapping[str, Prior | Written] | None = None,
+        *,
+        quadrature: int = 21,
+    ) -> None:
+        vars(self).update(
+            states=states,
+            measurement=measurement,
+            initial=initial,
+            transition=transition,
+            clusters=clusters,
+            priors=priors,
+            quadrature=quadrature,
+        )
+        self.__post_init__()
+
+    def priors_for(self, panel: Panel) -> dict[str, Prior]:
+        """Each parameter's prior, by its name in ``priors``. Defaults are scaled to the data."""
+        return Structure(self, learn(self, panel)[0]).priors
+
+    def _lines(self) -> list[tuple[str, str]]:
+        return [
+            ("states", str(self.states)),
+            *(("measurement", repr(family)) for family in self.measurement),
+            ("initial", repr(self.initial)),
+            ("transition", repr(self.transition)),
+            *([("clusters", repr(self.clusters))] if self.clusters else []),
+            *((f"prior of {name}", repr(prior)) for name, prior in (self.priors or {}).items()),
+        ]
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame(self._lines()).set_index(0)
+        return display.as_html(["Latent Markov model"], table, header=False)

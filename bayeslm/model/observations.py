@@ -1,0 +1,275 @@
+"""A panel as one model sees it: its responses, its covariates, and where each chain runs."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.chains.base import traits
+from bayeslm.data.grid import has_own_times, is_whole, skips_categories, uneven_gaps
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError, warn
+from bayeslm.families.base import answered, responses_of
+from bayeslm.formulas import Terms, check_formula
+from bayeslm.model.description import (
+    Description,
+    check_model,
+    covariates_of,
+    formulas_of,
+    items_of,
+    max_lag,
+    term_keys,
+)
+from bayeslm.parts.schema import Schema
+
+_SUBJECTS_AT_ONCE = 20_000
+#: A response without a change is no accident if independent answers would have had this many.
+_CHANGES_EXPECTED = 10
+
+
+@dataclass
+class Observations:
+    """Subject i's chain covers the cells from ``start[i]`` up to ``stop[i]``; maybe none."""
+
+    model: Description
+    panel: Panel
+    responses: dict[str, Array]
+    start: Ints
+    stop: Ints
+
+    @cached_property
+    def subjects(self) -> Ints:
+        """Those that have a chain."""
+        return np.flatnonzero(self.stop > self.start)
+
+    @property
+    def n_subjects(self) -> float:
+        return float(self.panel.grid.weights[self.subjects].sum())
+
+    def in_chain(self) -> Bools:
+        steps = np.zeros(len(self.panel.grid.row) + 1, dtype=np.int8)
+        steps[self.start[self.subjects]] += 1
+        steps[self.stop[self.subjects]] -= 1
+        return np.cumsum(steps[:-1], dtype=np.int8).astype(bool)
+
+    def cells(self, terms: str) -> Ints:
+        """The cells at which the likelihood needs the covariates called ``terms``."""
+        if terms in ("initial", "cluster"):
+            return self.start[self.subjects]
+        needed = self.in_chain()
+        if terms == "transition":
+            needed[self.start[self.subjects]] = False
+        else:
+            family = self.model.measurement[term_keys(self.model).index(terms)]
+            needed &= np.logical_or.reduce(
+                [answered(self.responses[x]) for x in responses_of([family])]
+            )
+        return np.flatnonzero(needed)
+
+    def covariates(self, key: str, terms: Terms) -> Floats:
+        """The covariates at every cell, and zeros where they are not needed."""
+        cells = self.cells(key)
+        if key == "cluster":
+            self._check_constant(terms)
+        matrix = np.zeros((len(self.panel.grid.row), len(terms.names)))
+        matrix[cells] = terms.matrix(self.panel, cells)
+        return matrix
+
+    def _check_constant(self, terms: Terms) -> None:
+        grid, cells = self.panel.grid, np.flatnonzero(self.in_chain())
+        subject = grid.subject_of(cells)
+        unit = subject if grid.cluster is None else grid.cluster[subject]
+        for name in check_formula(terms.text).columns:
+            varies = self.panel.column(name, cells).groupby(unit).nunique() > 1
+            if varies.any():
+                kind, ids = (
+                    ("subject", self.panel.ids)
+                    if grid.cluster is None
+                    else ("cluster", grid.cluster_ids)
+                )
+                assert ids is not None
+                raise DataError(
+                    f"the cluster covariate {name!r} varies inside {kind} {ids[varies.idxmax()]}; "
+                    "make it constant there, or move it to the initial or transition formula"
+                    + (" (the panel has no cluster column)" if grid.cluster is None else "")
+                )
+
+    def to_last_row(self, simulated: Collection[str] = ()) -> Observations:
+        """Every subject's chain, run on to its last row as far as its covariates are known.
+
+        The moves do not need the columns that will be ``simulated``.
+        """
+        grid = self.panel.grid
+        cells = np.arange(len(grid.row))
+        subject = grid.subject_of(cells)
+        extra = cells[(cells >= self.stop[subject]) & (cells >= self.start[subject])]
+        first = extra == self.start[subject[extra]]
+        unknown = np.zeros(len(extra), dtype=bool)
+        for key, text in formulas_of(self.model).items():
+            if key in ("initial", "cluster", "transition"):
+                at = ~first if key == "transition" else first
+                for name, gaps in missing_covariates(self.panel, text, extra[at]).items():
+                    unknown[at] |= gaps & (key != "transition" or name not in simulated)
+        stop = np.maximum(grid.offsets[1:], self.start)
+        np.minimum.at(stop, subject[extra[unknown]], extra[unknown])
+        if unknown.any():
+            warn(
+                f"{(grid.offsets[1:] - stop).clip(0).sum()} rows after the last response lack "
+                "covariates and get no state, first "
+                f"{self.panel.describe_cell(extra[unknown][0])}; "
+                'fill="carry" on the panel supplies them'
+            )
+        return dataclasses.replace(self, stop=stop)
+
+
+def missing_covariates(panel: Panel, formula: str, cells: Ints) -> dict[str, Bools]:
+    """For each column of a formula, the cells at which it or one of its lags is unknown."""
+    info, carry = check_formula(formula), panel.fill == "carry"
+    wanted = [(name, 0) for name in info.current]
+    wanted += [(name, lag) for name in info.lagged for lag in range(1, info.max_lag + 1)]
+    gaps = {name: np.zeros(len(cells), dtype=bool) for name, _ in wanted}
+    for name, lag in wanted:
+        gaps[name] |= panel.column(name, cells, lag=lag, carry=carry).isna().to_numpy()
+    return gaps
+
+
+def read(
+    model: Description, panel: Panel, levels: dict[str, pd.Index], weighted: bool = True
+) -> Observations:
+    """Chains run to the last response. If ``weighted``, subjects of weight 0 get none."""
+    answers: dict[str, Array] = {}
+    gaps: dict[str, Array] = {}
+    for family in sorted(model.measurement, key=lambda family: family.about_missing):
+        (gaps if family.about_missing else answers).update(
+            family._read(panel, levels, answers, model.measurement)
+        )
+    responses = answers | gaps
+    grid = panel.grid
+    start = np.minimum(grid.offsets[:-1] + max_lag(model), grid.offsets[1:])
+    any_answer = np.zeros(len(grid.row), dtype=bool)
+    for response in responses.values():
+        any_answer |= answered(response)
+    after = np.arange(1, len(grid.row) + 1, dtype=np.int32) * any_answer
+    stop = np.maximum(np.maximum.reduceat(after, grid.offsets[:-1]), start)
+    if weighted:
+        stop = np.where(grid.weights > 0, stop, start)
+    return Observations(model, panel, responses, start, stop)
+
+
+def check_panel(panel: object) -> Panel:
+    if not isinstance(panel, Panel):
+        raise DataError(
+            f"the data must be a Panel, not {type(panel).__name__}; "
+            "make one with Panel(frame, id=..., time=...)"
+        )
+    return panel
+
+
+def learn(model: Description, panel: Panel) -> tuple[Schema, Observations]:
+    """Read the panel that a model is to be fitted to."""
+    check_model(model)
+    grid = check_panel(panel).grid
+    levels = {k: v for family in model.measurement for k, v in family._learn_levels(panel).items()}
+    observations = read(model, panel, levels)
+    if not len(observations.subjects):
+        after = " after the occasions that supply lags" * bool(max_lag(model))
+        raise DataError(f"no subject has a response{after}; check the items, times and weights")
+    weight = np.repeat(grid.weights, np.diff(grid.offsets)) * observations.in_chain()
+    margins, asked = {}, {}
+    for name, response in observations.responses.items():
+        given = answered(response) & (weight > 0)
+        if not given.any():
+            raise DataError(f"{name!r} has no response at the occasions that are modelled; drop it")
+        margins[name] = _margin(response[given], weight[given], levels.get(name))
+        asked[name] = np.flatnonzero(np.bincount(grid.occasion[given])).tolist()
+    terms = {
+        key: Terms.learn(text, panel, observations.cells(key))
+        for key, text in formulas_of(model).items()
+    }
+    changing = tuple(name for name in covariates_of(model) if changes(panel, name))
+    return Schema(
+        panel.times, max_lag(model), levels, margins, asked, terms, changing
+    ), observations
+
+
+def changes(panel: Panel, name: str) -> bool:
+    """Whether some subject has two values in a column."""
+    offsets = panel.grid.offsets
+    for first in range(0, len(panel.ids), _SUBJECTS_AT_ONCE):
+        bounds = offsets[first : first + _SUBJECTS_AT_ONCE + 1]
+        column = panel.column(name, np.arange(bounds[0], bounds[-1]))
+        known = column.notna().to_numpy()
+        values = column.to_numpy()[known]
+        subject = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))[known]
+        if ((values[1:] != values[:-1]) & (subject[1:] == subject[:-1])).any():
+            return True
+    return False
+
+
+def _margin(response: Array, weight: Floats, levels: pd.Index | None) -> list[float]:
+    if levels is not None:
+        return list(map(float, np.bincount(response, weight, len(levels)) / weight.sum()))
+    mean = np.average(response, weights=weight)
+    sd = np.sqrt(np.average((response - mean) ** 2, weights=weight)) * (np.ptp(response) > 0)
+    return [float(x) for x in (mean, sd, response.min(), response.max())]
+
+
+def warn_about(observations: Observations) -> None:
+    """Say what a fit leaves out or assumes."""
+    panel, model = observations.panel, observations.model
+    empty = np.flatnonzero((observations.stop == observations.start) & (panel.grid.weights > 0))
+    if len(empty):
+        names = ", ".join(map(str, panel.ids[empty[:5]])) + ", ..." * (len(empty) > 5)
+        after = " after the occasions that supply lags" * bool(max_lag(model))
+        who = f"{len(empty)} subjects have" if len(empty) > 1 else "1 subject has"
+        warn(f"{who} no response{after}, so n_subjects does not count them: {names}")
+    weights = panel.grid.weights[observations.subjects]
+    if not is_whole(weights).all():
+        scale = f", and BIC takes the {len(weights):,} subjects for {weights.sum():,.6g}"
+        warn(
+            f"the weights in {panel.weights!r} are not whole, yet the usual errors, tests and "
+            f"posterior read them as counts of subjects{scale * (not 0.5 < weights.mean() < 2)}; "
+            'for survey weights those are too sure, so use errors="sandwich" or a subject '
+            "bootstrap, which count each subject once"
+        )
+    steady = traits(model.transition).even_steps
+    uneven = uneven_gaps(panel.times) or skips_categories(panel.frame[panel.time], panel.times)
+    # The panel has already said what is wrong with times that are each subject's own.
+    if steady and model.states > 1 and uneven and not has_own_times(panel.grid, panel.times):
+        warn(
+            f"the times in {panel.time!r} are unevenly spaced, and each gap counts as one step of "
+            "the chain; use Transition(by_time=True), or add empty rows for the skipped times"
+        )
+    for item in items_of(model):
+        if _is_repeated(observations, observations.responses[item]):
+            warn(
+                f"item {item!r} never changes within a subject, yet counts as a new response at "
+                "every occasion, which distorts the states and shrinks the errors; if it was "
+                "measured once, leave it missing at the other occasions (None in the mapping of "
+                "from_wide), or make it a covariate"
+            )
+
+
+def _is_repeated(observations: Observations, response: Array) -> bool:
+    """Whether each subject always gives one answer, in more answers than chance explains."""
+    grid = observations.panel.grid
+    # The first subjects nearly always settle it.
+    for stop in (grid.offsets[:200][-1], len(response)):
+        cells = np.flatnonzero(answered(response[:stop]))
+        subject = grid.subject_of(cells)
+        modelled = (observations.start[subject] <= cells) & (cells < observations.stop[subject])
+        values, subject = response[cells[modelled]], subject[modelled]
+        again = subject[1:] == subject[:-1]
+        if (values[1:] != values[:-1])[again].any():
+            return False
+    if not again.any():
+        return False
+    weights = np.maximum(grid.weights[subject], 1)
+    shares = np.bincount(np.unique(values, return_inverse=True)[1], weights) / weights.sum()
+    return bool(weights[1:][again].sum() * (1 - shares @ shares) >= _CHANGES_EXPECTED)

@@ -1,0 +1,19 @@
+"""Parameters, their priors, and the renumbering of their axes."""
+
+from bayeslm.parameters.base import BOUNDARY, TOO_MANY, Parameter
+from bayeslm.parameters.positive import Gap, Positive
+from bayeslm.parameters.real import Ordered, Real
+from bayeslm.parameters.simplex import Simplex, one_pseudo_observation, softmax
+
+__all__ = [
+    "BOUNDARY",
+    "TOO_MANY",
+    "Gap",
+    "Ordered",
+    "Parameter",
+    "Positive",
+    "Real",
+    "Simplex",
+    "one_pseudo_observation",
+    "softmax",
+]

@@ -1,0 +1,97 @@
+"""Parameters on the whole line: coefficients, and thresholds that rise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.kernel.trace import exp
+from bayeslm.parameters.base import Parameter
+from bayeslm.parameters.relabelling import Relabelling
+
+
+@dataclass
+class Real(Parameter):
+    """Any numbers. Theta is (value - ``origin``) / ``unit``, so that it is of order one.
+
+    Entries may be contrasts with the entry ``reference`` of the last axis. ``odd`` values change
+    sign when the states are reversed, and ``loading`` values when the random intercept is. With
+    ``mixing``, that upper triangle is applied to theta along the first axis, before the unit.
+    """
+
+    unit: Any = 1.0
+    origin: Any = 0.0
+    reference: Any = None
+    odd: bool = False
+    loading: bool = False
+    mixing: Floats | None = None
+
+    def scale(self, at: Ints) -> tuple[Floats, Floats]:
+        origin, unit = (np.broadcast_to(x, self.start.shape) for x in (self.origin, self.unit))
+        return origin.flat[at], unit.flat[at]
+
+    def mix(self, theta: Array) -> Array:
+        """From theta, or from a matrix with one in each column, to the values in their units."""
+        if self.mixing is None:
+            return theta
+        rows = theta.reshape(len(self.mixing), -1)
+        mixed = [sum(row[j] * rows[j] for j in np.flatnonzero(row)) for row in self.mixing]
+        return np.array(mixed).reshape(theta.shape)
+
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+        origin, unit = self.scale(at)
+        stretch = 0.0 if self.mixing is None else np.log(np.diagonal(self.mixing)).mean()
+        return origin + self.mix(theta) * unit, (np.log(unit) + stretch).sum()
+
+    def _to_theta(self, value: Floats, at: Ints) -> Floats:
+        origin, unit = self.scale(at)
+        mixed = (value - origin) / unit
+        if self.mixing is None:
+            return mixed
+        return np.linalg.solve(self.mixing, mixed.reshape(len(self.mixing), -1)).ravel()
+
+    def disturbed(self, value: Floats, noise: Floats) -> Floats:
+        return value + noise * self.unit
+
+    def relabel(self, value: Floats, order: Relabelling) -> Floats:
+        value = super().relabel(value, order)
+        if self.reference is not None:
+            index = np.broadcast_to(self.reference, value.shape[:-1])[..., None]
+            value = np.where(self.free, value - np.take_along_axis(value, index, -1), 0.0)
+        negate = (self.odd and order.reverses_states) or (self.loading and order.flip)
+        return -value if negate else value
+
+
+@dataclass
+class Ordered(Parameter):
+    """Numbers that rise along the last axis."""
+
+    def vectors(self) -> list[Ints]:
+        return self._rows(1)
+
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+        return np.cumsum(np.concatenate([theta[:1], exp(theta[1:])])), theta[1:].sum()
+
+    def _to_theta(self, value: Floats, at: Ints) -> Floats:
+        return np.concatenate([value[:1], np.log(np.maximum(np.diff(value), 1e-300))])
+
+    def _inside(self, value: Floats, floor: float) -> Floats:
+        gaps = np.maximum(np.diff(value), floor)
+        return np.cumsum(np.concatenate([value[..., :1], gaps], axis=-1), axis=-1)
+
+    def problem(self, value: Floats) -> str | None:
+        return super().problem(value) or ("must rise" if (np.diff(value) < -1e-8).any() else None)
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        return np.sort(super().draw(rng))
+
+    def disturbed(self, value: Floats, noise: Floats) -> Floats:
+        return np.sort(value + noise)
+
+    def directions(self, theta: Floats) -> tuple[Floats, Floats]:
+        gaps = np.exp(theta).reshape(-1, self.start.shape[-1])
+        gaps[:, 0] = np.inf
+        return np.eye(self.size), gaps.ravel()

@@ -1,0 +1,130 @@
+"""From a result to the labelled numbers that a plot draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.chains.base import traits
+from bayeslm.chains.nested import Nested
+from bayeslm.data.panel import Panel
+from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.plots.canvas import percent, spelled
+from bayeslm.results.base import Result
+
+#: Names in order, or by number for some of them.
+Labels = Sequence[str] | Mapping[int, str] | None
+
+
+def check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise ModelError(
+            f"this plot takes a result of fit_ml, fit_map or sample, not {type(result).__name__}"
+        )
+
+
+def panel_of(result: Result, panel: Panel | None = None) -> Panel:
+    found = result.panel if panel is None else panel
+    if found is None:
+        raise DataError(
+            "this result was saved without its data; give it the panel: load(path, panel)"
+        )
+    return found
+
+
+def time_name(result: Result) -> str:
+    return "time" if result.panel is None else result.panel.time
+
+
+def numbered(noun: str, count: int, labels: Labels) -> list[str]:
+    """The names of states or classes: the user's, or else such as "State 1"."""
+    names = {at: f"{noun.capitalize()} {at}" for at in range(1, count + 1)}
+    if isinstance(labels, Mapping):
+        if not set(labels) <= set(names):
+            raise ModelError(f"the keys of {noun}_labels must be numbers from 1 to {count}")
+        return [spelled(label) for label in (names | dict(labels)).values()]
+    if labels is None:
+        return list(names.values())
+    if isinstance(labels, str) or not isinstance(labels, Iterable) or len(labels) != count:
+        raise ModelError(f"{noun}_labels must be a list of {count} names, not {labels!r}")
+    return [spelled(label) for label in labels]
+
+
+def state_names(result: Result, labels: Labels) -> list[str]:
+    check_result(result)
+    return numbered("state", result.model.states, labels)
+
+
+def choose(argument: str, given: Any, options: Iterable[Any]) -> Any:
+    """The option that ``given`` is or spells; the first if it is None."""
+    options = list(options)
+    for option in options:
+        if given is None or spelled(option) == spelled(given):
+            return option
+    texts = [spelled(option) for option in options]
+    listed = ", ".join(texts[:20]) + ", ..." * (len(texts) > 20)
+    hint = suggest(given, texts) if isinstance(given, str) else ""
+    raise ModelError(f"{argument} must be one of {listed}, not {given!r}.{hint}")
+
+
+def interval_note(result: Result, level: float) -> str:
+    return f"{percent(level)} {'credible ' * (result.method == 'posterior')}intervals"
+
+
+def cells(result: Result, summary: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One table of ``params`` in long form: its axes, ``estimate``, ``lower`` and ``upper``."""
+    array = result.params[name]
+    rows = summary[summary.index.str.startswith(f"{name}[")]
+    grid = pd.MultiIndex.from_product([array[dim].values for dim in array.dims], names=array.dims)
+    return grid.to_frame(index=False).assign(
+        estimate=array.values.ravel(),
+        lower=rows["lower"].to_numpy(),
+        upper=rows["upper"].to_numpy(),
+    )
+
+
+def one_matrix(
+    result: Result,
+    table: pd.DataFrame,
+    names: Sequence[str],
+    period: Any,
+    cluster_class: int | None,
+    previous_state: int | None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of one transition matrix, and phrases that say which one it is."""
+    wanted = {"period": period, "cluster_class": cluster_class, "previous_state": previous_state}
+    notes = []
+    for axis, given in wanted.items():
+        if axis not in result.params["transition"].dims:
+            if given is not None:
+                raise ModelError(f"this model's transitions do not vary by {axis}; drop {axis}=")
+            continue
+        options = list(table[axis].drop_duplicates())
+        value = choose(axis, given, options)
+        table = table[table[axis] == value]
+        if axis == "period":
+            place = f"period {options.index(value) + 1} of {len(options)}"
+            notes.append(f"{_period(result, spelled(value))} ({place})")
+        elif axis == "cluster_class":
+            notes.append(f"class {value} of {len(options)}")
+        else:
+            notes.append(f"previous state: {names[value - 1] if value else 'none (first move)'}")
+    return table, notes
+
+
+def _period(result: Result, label: str) -> str:
+    transition = result.model.transition
+    if isinstance(transition, Nested):
+        return f"moves {label} blocks"
+    if traits(transition).by_time:
+        return f"moves into {time_name(result)} {label}"
+    side, _, time = label.partition(" ")
+    return f"moves {'up to' if side == 'to' else side} {time_name(result)} {time}"
+
+
+def weights_of(panel: Panel, ids: Any) -> Any:
+    """The frequency weights of the subjects with these ids."""
+    return np.asarray(panel.grid.weights)[panel.ids.get_indexer(ids)]

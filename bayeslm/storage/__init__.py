@@ -1,0 +1,1 @@
+"""The saved file. docs/saving.md describes its format."""

@@ -1,0 +1,249 @@
+"""What a saved file holds of a maximum or of posterior draws, and the way back."""
+
+from __future__ import annotations
+
+import errno
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike
+
+from bayeslm.arrays import Array
+from bayeslm.data.panel import ROLES, Panel
+from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
+from bayeslm.estimates.draws import Draws
+from bayeslm.estimates.maximum import Maximum, Search
+from bayeslm.estimates.reported import Cells
+from bayeslm.estimates.standard_errors import Errors, Uncertainty
+from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.model.description import formulas_of
+from bayeslm.model.latent_markov import LatentMarkov
+from bayeslm.model.observations import check_panel
+from bayeslm.model.structure import Structure
+from bayeslm.parts.schema import Schema
+from bayeslm.plain import Plain
+from bayeslm.storage import columns, netcdf
+
+Arrays = dict[str, Array]
+Header = Mapping[str, Plain]
+
+#: The entropy is worked out for a file without data if that takes about a second or less.
+_ENTROPY_COST = 5e8
+_DIRECTIONS = ("regular", "flat", "edge")
+_DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
+
+
+def _layout(cells: Cells) -> dict[str, Plain]:
+    """What gives the entries of theta, and of the reported cells, their meaning."""
+    return {
+        "parameters": [[p.name, int(p.size)] for p in cells.structure.parameters],
+        "cells": [[name, list(shape)] for name, (_, shape) in cells.layout.items()],
+    }
+
+
+def _entropy(estimate: Estimate, data: bool) -> float | None:
+    """None if it can be had later, or is too slow to get now."""
+    if "entropy" not in vars(estimate) and (
+        data
+        or estimate.panel is None
+        or estimate.bound.cost * len(estimate.thetas(AVERAGED_DRAWS)) > _ENTROPY_COST
+    ):
+        return None
+    return estimate.entropy
+
+
+def _pack_maximum(maximum: Maximum) -> tuple[dict[str, Plain], Arrays]:
+    search = maximum.search
+    arrays = {
+        "theta": search.theta,
+        "values": maximum.values,
+        "trace": search.trace,
+        "tied": maximum.tied,
+        **({} if search.finite is None else {"finite": search.finite}),
+        **maximum.errors._asdict(),
+        **{name: getattr(maximum.uncertainty, name) for name in (*_DIRECTIONS, "covariance")},
+    }
+    header = {
+        "loglik": float(search.loglik),
+        "converged": bool(search.converged),
+        "penalised": bool(search.penalised),
+        "starts": search.starts.to_dict("list"),
+        "rank": maximum.rank,
+        "bic_size": float(maximum.bic_size),
+    }
+    return header, arrays
+
+
+def _pack_draws(draws: Draws) -> tuple[dict[str, Plain], Arrays]:
+    arrays = {
+        "theta": draws.theta,
+        "draws": draws.draws,
+        **{name: draws.diagnostics[name] for name in _DIAGNOSTICS},
+        **{f"stat_{name}": values for name, values in draws.stats.items()},
+    }
+    return {"stats": {name: values.dtype.name for name, values in draws.stats.items()}}, arrays
+
+
+def save(estimate: Estimate, target: Path, data: bool, overwrite: bool) -> None:
+    """See `Result.save`."""
+    if target.is_file() and not overwrite and not netcdf.is_result(target):
+        raise FileExistsError(
+            errno.EEXIST, "Not a saved result; pass overwrite=True to replace it", str(target)
+        )
+    groups = {"params": estimate.params}
+    if isinstance(estimate, Maximum):
+        header, arrays = _pack_maximum(estimate)
+        groups["se"] = estimate.cells.dataset(estimate.errors.se)
+    else:
+        assert isinstance(estimate, Draws)
+        header, arrays = _pack_draws(estimate)
+        groups = estimate.groups(data) | groups
+    header |= {
+        "method": estimate.method,
+        "model": estimate.model.to_dict(),
+        "schema": estimate.structure.schema.to_dict(),
+        "layout": _layout(estimate.cells),
+        "n_subjects": float(estimate.n_subjects),
+        "fingerprint": estimate.fingerprint,
+        "entropy": _entropy(estimate, data),
+        "warnings": estimate.warnings,
+        "roles": estimate.roles,
+        "columns": None,
+    }
+    if data and estimate.panel is not None:
+        header["columns"], packed = columns.pack(estimate.model, estimate.panel)
+        arrays |= packed
+    netcdf.write(target, header, arrays, groups)
+
+
+def _shaped(arrays: Arrays, name: str, *shape: int | None, dtype: DTypeLike = float) -> Array:
+    """A stored array, checked against ``shape``, in which None is any length."""
+    found = arrays[name]
+    if found.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, found.shape, strict=True)
+    ):
+        raise ValueError(f"{name} has the shape {found.shape}")
+    return found.astype(dtype)
+
+
+def _unpack_maximum(
+    header: Header, arrays: Arrays, cells: Cells
+) -> tuple[Search, dict[str, object]]:
+    size, n_cells = cells.structure.size, len(cells.names)
+    search = Search(
+        _shaped(arrays, "theta", size),
+        float(header["loglik"]),
+        bool(header["converged"]),
+        pd.DataFrame(header["starts"]).astype({"reached_best": bool}).rename_axis("start"),
+        _shaped(arrays, "trace", None),
+        bool(header["penalised"]),
+        _shaped(arrays, "finite", size) if "finite" in arrays else None,
+    )
+    regular, flat, edge = (_shaped(arrays, name, size, None) for name in _DIRECTIONS)
+    covariance = _shaped(arrays, "covariance", regular.shape[1], regular.shape[1])
+    boundary, unidentified, tied = (
+        _shaped(arrays, name, n_cells, dtype=bool) for name in ("boundary", "unidentified", "tied")
+    )
+    known = {
+        "values": _shaped(arrays, "values", n_cells),
+        "uncertainty": Uncertainty(search.theta, regular, flat, edge, covariance),
+        "errors": Errors(_shaped(arrays, "se", n_cells), boundary, unidentified),
+        "tied": tied,
+    }
+    if "rank" in header:
+        known |= {"rank": int(header["rank"]), "bic_size": float(header["bic_size"])}
+    return search, known
+
+
+def _unpack_draws(header: Header, arrays: Arrays, cells: Cells) -> tuple[Arrays, dict[str, object]]:
+    chains, draws, _ = _shaped(arrays, "theta", None, None, cells.structure.size).shape
+    stats = {
+        name: _shaped(arrays, f"stat_{name}", chains, draws, dtype=dtype)
+        for name, dtype in header["stats"].items()
+    }
+    if not chains * draws or "diverging" not in stats:
+        raise ValueError("the draws are missing")
+    return stats, {
+        "draws": _shaped(arrays, "draws", chains, draws, len(cells.names)),
+        "diagnostics": {name: _shaped(arrays, name, len(cells.names)) for name in _DIAGNOSTICS},
+    }
+
+
+def _unpack(header: Header, arrays: Arrays, panel: Panel | None) -> Maximum | Draws:
+    model, schema = LatentMarkov.from_dict(header["model"]), Schema.from_dict(header["schema"])
+    if {key: terms.text for key, terms in schema.terms.items()} != formulas_of(model):
+        raise ValueError("its covariates are not those of its model")
+    structure, theta = Structure(model, schema), arrays["theta"].astype(float)
+    cells, n_subjects = Cells(structure), float(header["n_subjects"])
+    if header["layout"] != _layout(cells) or theta.shape[-1] != structure.size:
+        raise ValueError("its parameters are not those of its model")
+    if np.isnan(theta).any() or not 0 < n_subjects < math.inf:
+        raise ValueError("its estimates are not numbers")
+    roles = {role: header["roles"][role] for role in ROLES}
+    known = {"cells": cells, "fingerprint": float(header["fingerprint"])}
+    if header["entropy"] is not None:
+        known["entropy"] = float(header["entropy"])
+    if panel is None:
+        known["roles"] = roles
+        if header["columns"] is not None:
+            panel = columns.unpack(header["columns"], arrays, roles)
+    warnings = [str(message) for message in header["warnings"]]
+    if header["method"] == "posterior":
+        stats, more = _unpack_draws(header, arrays, cells)
+        return Draws(structure, panel, n_subjects, theta, stats, warnings, known | more)
+    if header["method"] not in ("ml", "map"):
+        raise KeyError(header["method"])
+    search, more = _unpack_maximum(header, arrays, cells)
+    return Maximum(structure, panel, header["method"], n_subjects, search, warnings, known | more)
+
+
+def _check_panel(estimate: Estimate, panel: Panel, path: Path) -> None:
+    bound, stored = BoundModel(*read_other(estimate.structure, panel)), estimate.fingerprint
+    loglik = bound.loglik(estimate.thetas(1)[0])
+    if not math.isclose(bound.n_subjects, estimate.n_subjects, rel_tol=1e-9):
+        difference = f"{bound.n_subjects:,.10g} subjects, not {estimate.n_subjects:,.10g}"
+    elif not math.isclose(loglik, stored, rel_tol=1e-10, abs_tol=1e-7):
+        difference = f"a log-likelihood of {loglik:.10g}, not {stored:.10g}"
+    else:
+        return
+    raise DataError(
+        f"this is not the panel that {path} was fitted to: it has {difference}; load the result "
+        "without it, and pass other panels to decode, score or forecast"
+    )
+
+
+def _check_class_shares(estimate: Maximum | Draws, path: Path) -> None:
+    """The first release averaged them over subjects, which is wrong for unequal clusters."""
+    if estimate.panel is None or "cluster" not in estimate.structure.schema.terms:
+        return
+    own = estimate.cells.names == "cluster"
+    stored = estimate.values if isinstance(estimate, Maximum) else estimate.draws[0, 0]
+    if np.abs(estimate.report(estimate.thetas(1))[0] - stored)[own].max() > 1e-3:
+        warn(
+            f"the shares 'cluster' in {path} were averaged over subjects, not over clusters; for "
+            "the right ones, fit the model again with start= this result"
+        )
+
+
+def load(source: Path, panel: Panel | None) -> Maximum | Draws:
+    """See `bayeslm.load`."""
+    header, arrays = netcdf.read(source)
+    given = None if panel is None else check_panel(panel)
+    try:
+        estimate = _unpack(header, arrays, given)
+    except ModelError as error:
+        raise ModelError(f"the model in {source} cannot be used: {error}") from None
+    except MemoryError:
+        raise
+    except Exception as error:
+        # The header can hold anything, so any error may come from building on it.
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise netcdf.damaged(source, reason) from None
+    if given is not None:
+        _check_panel(estimate, given, source)
+    _check_class_shares(estimate, source)
+    return estimate
