@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-generic test-slow lint notebooks benchmarks studies
+.PHONY: demo test test-generic test-slow lint docs notebooks benchmarks studies
 
 demo: $(VENV)/.with-core
 	$(BIN)/bayeslm demo
@@ -22,6 +22,9 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	$(BIN)/python docs/site/build.py
 
 notebooks: $(VENV)/.with-notebooks $(VENV)/.with-datasets
 	$(BIN)/python notebooks/run.py
