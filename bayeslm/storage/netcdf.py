@@ -16,7 +16,7 @@ import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import h5netcdf
 import h5py
@@ -27,6 +27,8 @@ from bayeslm import __version__
 from bayeslm.arrays import Array
 from bayeslm.data import labels
 from bayeslm.errors import DataError, one_line
+from bayeslm.hints import Label
+from bayeslm.plain import Plain
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,26 +81,27 @@ def _storable(values: Array) -> Array:
     return values
 
 
-def _add_array(group: Any, name: str, dims: list[str], values: Array) -> Any:
+def _packing(values: Array) -> dict[str, object]:
+    worthwhile = values.size > 500 and values.dtype.kind in "biuf"
+    return {"compression": "gzip", "compression_opts": 1, "shuffle": True} if worthwhile else {}
+
+
+def _add_array(file: h5netcdf.File, name: str, values: Array) -> None:
+    """Not through xarray: `read` checks these bytes, so no convention of its may change them."""
+    dims = [f"{name}_axis{axis}" for axis in range(values.ndim)]
     for dim, size in zip(dims, values.shape, strict=True):
-        if dim not in group.dimensions:
-            group.dimensions[dim] = size
-    if values.dtype == object:
-        return group.create_variable(name, dims, h5py.string_dtype(), data=values)
-    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    return group.create_variable(
-        name, dims, values.dtype, data=values, **(packing if values.size > 500 else {})
-    )
+        file.dimensions[dim] = size
+    file.create_variable(name, dims, values.dtype, data=values, **_packing(values))
 
 
 def _as_text(values: Array) -> Array:
     texts = map(str, pd.Index(values.ravel(), tupleize_cols=False).astype(str))
-    return np.array([re.sub("[\0\ud800-\udfff]", "?", text) for text in texts], dtype=object)
+    return np.array([re.sub("[\0\ud800-\udfff]", "?", text) for text in texts], dtype=str)
 
 
-def _netcdf_names(names: list[Any]) -> dict[Any, str]:
+def _netcdf_names(names: list[Label]) -> dict[Label, str]:
     """A distinct name that netCDF allows for each of ``names``."""
-    allowed: dict[Any, str] = {}
+    allowed: dict[Label, str] = {}
     for name in dict.fromkeys(names):
         text = re.sub(r"[/\x00-\x1f\x7f\ud800-\udfff]|^\W|\s$", "_", str(name)[:60])
         while text != name and (text in names or text in allowed.values()):
@@ -107,22 +110,28 @@ def _netcdf_names(names: list[Any]) -> dict[Any, str]:
     return allowed
 
 
-def _add_group(group: Any, dataset: xr.Dataset) -> None:
+def _add_group(file: h5netcdf.File, group: str, dataset: xr.Dataset) -> None:
+    """xarray writes the group, once it is rid of the names and labels that xarray would refuse."""
+    import xarray as xr
+
     names = _netcdf_names([*dataset.variables, *dataset.dims])
+    variables = {}
     for name in [*dataset.coords, *dataset.data_vars]:
         variable = dataset.variables[name]
         values = variable.to_numpy()
-        kind = values.dtype.kind
-        values = _storable(values) if kind in "biuf" else _as_text(values).reshape(values.shape)
-        written = _add_array(group, names[name], [names[dim] for dim in variable.dims], values)
-        if kind == "b":
-            # This is how xarray marks booleans, which netCDF lacks.
-            written.attrs["dtype"] = "bool"
+        if values.dtype.kind != "b":
+            values = _storable(values) if values.dtype.kind in "iuf" else _as_text(values)
+        encoding = {"_FillValue": None, **_packing(values)}
+        dims = [names[dim] for dim in variable.dims]
+        variables[names[name]] = xr.Variable(dims, values.reshape(variable.shape), None, encoding)
+    # Unlike to_netcdf, a store writes into a file that is already open, and in memory.
+    store = xr.backends.H5NetCDFStore(file.create_group(group), mode="w")
+    xr.Dataset(variables).dump_to_store(store)
 
 
 def write(
     path: Path,
-    header: dict[str, Any],
+    header: dict[str, Plain],
     arrays: Mapping[str, Array],
     groups: Mapping[str, xr.Dataset],
 ) -> None:
@@ -137,10 +146,9 @@ def write(
         file.attrs["bayeslm_version"] = np.bytes_(__version__)
         file.attrs["bayeslm_checksum"] = np.bytes_(_checksum(stored))
         for name, array in stored.items():
-            dims = [f"{_PREFIX}{name}_axis{axis}" for axis in range(array.ndim)]
-            _add_array(file, _PREFIX + name, dims, array)
+            _add_array(file, _PREFIX + name, array)
         for name, dataset in groups.items():
-            _add_group(file.create_group(name), dataset)
+            _add_group(file, name, dataset)
     replace_file(path, content.getbuffer())
 
 
@@ -163,7 +171,7 @@ def _foreign(path: Path) -> DataError:
     return DataError(f"{path} is not a saved bayeslm result; give a file that save() wrote")
 
 
-def _read_array(file: Any, name: str, file_size: int) -> Array:
+def _read_array(file: h5py.File, name: str, file_size: int) -> Array:
     if not isinstance(file.get(name, getlink=True), h5py.HardLink):
         raise ValueError(f"{name} is a link")
     found = file[name]
@@ -174,7 +182,7 @@ def _read_array(file: Any, name: str, file_size: int) -> Array:
     return np.asarray(found[...])
 
 
-def _read_root(path: Path, file: Any, file_size: int) -> dict[str, Array]:
+def _read_root(path: Path, file: h5py.File, file_size: int) -> dict[str, Array]:
     if _VERSION_KEY not in file.attrs:
         raise _foreign(path)
     version = int(np.asarray(file.attrs[_VERSION_KEY]).item())
@@ -195,11 +203,11 @@ def _read_root(path: Path, file: Any, file_size: int) -> dict[str, Array]:
     return arrays
 
 
-def _restore_label(table: dict[str, Any]) -> Any:
+def _restore_label(table: dict[str, Plain]) -> Plain:
     return labels.from_json(table[_LABEL]).tolist()[0] if list(table) == [_LABEL] else table
 
 
-def read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+def read(path: Path) -> tuple[dict[str, Plain], dict[str, Array]]:
     """The header and the arrays that `write` was given."""
     try:
         content = path.read_bytes() if path.is_file() else None
