@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -44,6 +44,8 @@ _HOME = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
+    from bayeslm import datasets as datasets
+    from bayeslm import plots as plots
     from bayeslm.analysis.bootstrapping import Bootstrap as Bootstrap
     from bayeslm.analysis.bootstrapping import bootstrap as bootstrap
     from bayeslm.analysis.bootstrapping import bootstrap_lr_test as bootstrap_lr_test
@@ -83,13 +85,18 @@ if TYPE_CHECKING:
     from bayeslm.simulation.simulate import simulate as simulate
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> object:
     if name in ("datasets", "plots"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOME[name]}"), name)
     return value
+
+
+# A type checker that saw this would accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

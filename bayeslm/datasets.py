@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm.errors import DataError, suggest
 
@@ -50,9 +52,12 @@ def _srhs(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _criminal(matrix: Any) -> pd.DataFrame:
+def _criminal(matrix: ArrayLike) -> pd.DataFrame:
     offences = [f"y{number}" for number in range(1, 11)]
     return pd.DataFrame(np.asarray(matrix), columns=["id", "sex", "time", *offences])
+
+
+Name: TypeAlias = Literal["marijuana", "psid", "rlms", "srhs", "criminal"]
 
 
 @dataclass(frozen=True)
@@ -98,7 +103,7 @@ _DATASETS = {
 NAMES = tuple(_DATASETS)
 
 
-def _fetch(pooch: Any, dataset: _Dataset) -> str:
+def _fetch(pooch: ModuleType, dataset: _Dataset) -> str:
     folder = Path(os.environ.get("BAYESLM_DATA") or pooch.os_cache("bayeslm")).expanduser()
     url = BASE_URL + dataset.file
     try:
@@ -128,7 +133,7 @@ def _fetch(pooch: Any, dataset: _Dataset) -> str:
         ) from None
 
 
-def load(name: str) -> pd.DataFrame:
+def load(name: Name) -> pd.DataFrame:
     """Load an example panel in long form, with the columns ``id`` and ``time``.
 
     The file is downloaded on first use, checked against its hash, and kept in the folder named by

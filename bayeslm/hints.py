@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent import futures
 from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from bayeslm.arrays import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,3 +45,19 @@ ErrorKind: TypeAlias = Literal["observed", "sandwich"]
 Frame: TypeAlias = "pd.DataFrame | PolarsFrame"
 #: A frame with one setting in each row, or each covariate's value or values.
 Covariates: TypeAlias = "pd.DataFrame | Mapping[str, object]"
+#: What names a subject, an occasion or a category: text, a number, a date and the like.
+Label: TypeAlias = Hashable
+#: One column's name, or several.
+Items: TypeAlias = str | Sequence[str]
+#: The categories in their order, for all items or for each by name.
+Levels: TypeAlias = Sequence[Label] | Array | Mapping[str, Sequence[Label] | Array]
+_Row: TypeAlias = Sequence[float] | Array
+#: An array, or lists nested two to four deep. A recursive type would admit any text too.
+Matrix: TypeAlias = Array | Sequence[_Row | Sequence[_Row | Sequence[_Row]]]
+Criterion: TypeAlias = Literal["bic", "aic", "sabic"]
+Align: TypeAlias = Literal["first", "entry"]
+Fill: TypeAlias = Literal["carry"]
+#: What a file has in place of a missing value.
+Code: TypeAlias = str | float
+#: One code or several, for all columns or for each by name.
+MissingCodes: TypeAlias = Code | Iterable[Code] | Mapping[str, Code | Iterable[Code]] | None

@@ -15,14 +15,21 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from bayeslm.arrays import Array
 from bayeslm.errors import ModelError
+from bayeslm.hints import Executor, Seed
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+    from tqdm import tqdm
 
 T = TypeVar("T")
+Shared = TypeVar("Shared")
+Task = TypeVar("Task")
 #: A bar appears only once the work has lasted this many seconds.
 _BAR_DELAY = 1.0
 #: Windows delivers Ctrl-C only between waits, so none may last longer than this many seconds.
@@ -38,13 +45,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-def seeds(seed: Any, count: int) -> list[int]:
+def seeds(seed: Seed, count: int) -> list[int]:
     """Independent seeds for ``count`` tasks; the first ones do not depend on the count."""
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
@@ -99,12 +106,12 @@ def _as_completed(pending: Sequence[futures.Future[T]]) -> Iterator[futures.Futu
         yield done
 
 
-def share_out(function: Callable[[Any], T], items: Sequence[Any] | Array) -> list[T]:
+def share_out(function: Callable[[Task], T], items: Sequence[Task] | Array) -> list[T]:
     """``function`` of each item, for short calls that mostly release the GIL."""
     helpers = 0 if is_worker() else min(cores(), len(items)) - 1
     if helpers < 1:
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
+    results: dict[int, T] = {}
     errors: dict[int, BaseException] = {}
     waiting = iter(range(len(items)))
 
@@ -124,7 +131,7 @@ def share_out(function: Callable[[Any], T], items: Sequence[Any] | Array) -> lis
             _wait_for(other)
     if errors:
         raise errors[min(errors)]
-    return results
+    return [results[index] for index in range(len(items))]
 
 
 class _BlasLimit:
@@ -172,14 +179,14 @@ def one_blas_thread() -> Iterator[None]:
 
 
 @cache
-def _blas(n_modules: int) -> Any:
+def _blas(n_modules: int) -> ThreadpoolController:
     """Finding the libraries takes milliseconds, so look again only after new imports."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-def progress_bar(total: int | None, label: str, progress: bool | None) -> Any:
+def progress_bar(total: int | None, label: str, progress: bool | None) -> tqdm:
     """A bar on standard error. With ``progress=None``, only in a terminal or a notebook."""
     from tqdm import tqdm
 
@@ -192,7 +199,7 @@ def progress_bar(total: int | None, label: str, progress: bool | None) -> Any:
     return tqdm(total=total, desc=label, disable=not shown, delay=_BAR_DELAY, leave=False, ncols=78)
 
 
-def _batch(function: Callable[[Any, Any], T], shared: Any, tasks: Sequence[Any]) -> list[T]:
+def _batch(function: Callable[[Shared, Task], T], shared: Shared, tasks: Sequence[Task]) -> list[T]:
     with one_blas_thread(), _as_worker():
         return [function(shared, task) for task in tasks]
 
@@ -202,11 +209,11 @@ def _identity(value: T) -> T:
 
 
 def run_tasks(
-    function: Callable[[Any, Any], T],
-    shared: Any,
-    tasks: Sequence[Any],
-    executor: Any,
-    tick: Callable[[int], Any],
+    function: Callable[[Shared, Task], T],
+    shared: Shared,
+    tasks: Sequence[Task],
+    executor: Executor | None,
+    tick: Callable[[int], object],
     threads: bool = True,
 ) -> list[T]:
     """``function(shared, task)`` for each task, in order; ``tick`` hears of finished ones.
@@ -224,7 +231,7 @@ def run_tasks(
         return results
     cancelled = threading.Event()
 
-    def one(task: Any) -> T:
+    def one(task: Task) -> T:
         with _as_worker(cancelled):
             return function(shared, task)
 
@@ -245,23 +252,32 @@ def run_tasks(
     return [future.result() for future in pending]
 
 
+def _behind(executor: object) -> tuple[Any, int]:
+    """The Dask client behind an executor, or else the executor itself, and its number of workers.
+
+    Neither has a public name. Without them the results are the same, and only slower to come.
+    """
+    workers = getattr(executor, "_max_workers", None) or cores()
+    return getattr(executor, "_client", executor), workers
+
+
 def _on_executor(
-    function: Callable[[Any, Any], T],
-    shared: Any,
-    tasks: Sequence[Any],
-    executor: Any,
-    tick: Callable[[int], Any],
+    function: Callable[[Shared, Task], T],
+    shared: Shared,
+    tasks: Sequence[Task],
+    executor: Executor,
+    tick: Callable[[int], object],
 ) -> list[T]:
     if not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-    client = getattr(executor, "_client", executor)
+    client, workers = _behind(executor)
     if hasattr(client, "scatter"):
         # A task rather than scattered data: Dask can then make it again if its worker is lost.
         shared = client.submit(_identity, shared, pure=False)
-        executor, size = client.get_executor(pure=False) if executor is client else executor, 1
+        own = client.get_executor
+        executor, size = own(pure=False) if executor is client else executor, 1
     else:
         # Other executors copy the arguments of every call, so each worker gets one batch.
-        workers = getattr(executor, "_max_workers", None) or cores()
         size = 1 if isinstance(executor, futures.ThreadPoolExecutor) else -(-len(tasks) // workers)
     batches = [tasks[first : first + size] for first in range(0, len(tasks), max(size, 1))]
     pending = [executor.submit(_batch, function, shared, batch) for batch in batches]

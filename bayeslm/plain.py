@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -11,15 +11,18 @@ from bayeslm.errors import ModelError, suggest
 
 #: Text, a number, a date, or a list or table of those. What it is follows from its key.
 Plain: TypeAlias = Any
+#: A number, or a frozen array of them.
+Numbers: TypeAlias = "float | tuple[Numbers, ...]"
+T = TypeVar("T")
 
 
-class FrozenMap(Mapping[str, Any]):
+class FrozenMap(Mapping[str, T]):
     """A dictionary that cannot be changed and can be hashed."""
 
-    def __init__(self, items: Mapping[str, Any]) -> None:
+    def __init__(self, items: Mapping[str, T]) -> None:
         self._items = dict(items)
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> T:
         return self._items[key]
 
     def __iter__(self) -> Iterator[str]:
@@ -35,7 +38,7 @@ class FrozenMap(Mapping[str, Any]):
         return repr(self._items)
 
 
-def freeze(value: Any) -> Any:
+def freeze(value: object) -> object:
     """Lists and arrays as tuples, dictionaries as `FrozenMap`, NumPy scalars as Python's."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -46,7 +49,7 @@ def freeze(value: Any) -> Any:
     return value
 
 
-def thaw(value: Any) -> Any:
+def thaw(value: object) -> Plain:
     """The inverse of `freeze`, with descriptions as dictionaries."""
     if hasattr(value, "to_dict"):
         return value.to_dict()
@@ -57,7 +60,7 @@ def thaw(value: Any) -> Any:
     return value
 
 
-def numbers(what: str, value: Any, least_axes: int = 0) -> Any:
+def numbers(what: str, value: object, least_axes: int = 0) -> Numbers:
     """``value`` as a frozen, rectangular array of finite floats."""
     try:
         array = np.array(thaw(freeze(value)))
@@ -67,10 +70,10 @@ def numbers(what: str, value: Any, least_axes: int = 0) -> Any:
     if not valid or array.ndim < least_axes or array.size == 0:
         kind = "a matrix, a list of equally long rows," if least_axes else "a number or an array"
         raise ModelError(f"{what} must be {kind} of finite numbers")
-    return freeze(array.astype(float))
+    return cast(Numbers, freeze(array.astype(float)))
 
 
-def check_keys(what: str, given: Any, known: Iterable[str]) -> None:
+def check_keys(what: str, given: object, known: Iterable[str]) -> None:
     """Refuse anything but a table whose keys are all ``known``."""
     if not isinstance(given, Mapping):
         raise ModelError(f"{what} must be a table of keys and values, not {given!r}")

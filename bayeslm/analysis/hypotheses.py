@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -47,7 +47,9 @@ class HypothesisTest:
         return f"{outcome}\nnull distribution: {null}"
 
 
-def chi_squared_test(statistic: float, free: int, weights: Any = (1.0,)) -> HypothesisTest:
+def chi_squared_test(
+    statistic: float, free: int, weights: Sequence[float] | Floats = (1.0,)
+) -> HypothesisTest:
     """A test whose null is chi-squared on ``free`` degrees of freedom plus a mixture."""
     weights = np.concatenate([np.zeros(free), weights])
     kind = "chi-squared" if weights[-1] == 1 else "chi-bar-squared"

@@ -7,14 +7,14 @@ import html
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Literal
+from typing import get_args
 
 import pandas as pd
 
 from bayeslm.chains.clusters import Clusters
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, noting, warn
-from bayeslm.hints import Executor, Seed
+from bayeslm.hints import Criterion, Executor, Seed
 from bayeslm.ml.fit import fit_ml
 from bayeslm.model.description import check_model
 from bayeslm.model.latent_markov import LatentMarkov
@@ -25,7 +25,7 @@ from bayeslm.results.fit import Fit
 
 #: A candidate's number of states, or its numbers of states and classes.
 Key = int | tuple[int, ...]
-_CRITERIA = ("bic", "aic", "sabic")
+_CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Selection:
     table: pd.DataFrame
     fits: dict[Key, Fit]
     best: Fit
-    criterion: str
+    criterion: Criterion
     failures: dict[Key, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -108,7 +108,7 @@ def select(
     states: Iterable[int] | int = range(1, 6),
     classes: Iterable[int] | int | None = None,
     *,
-    criterion: Literal["bic", "aic", "sabic"] = "bic",
+    criterion: Criterion = "bic",
     starts: int | None = None,
     seed: Seed = None,
     executor: Executor | None = None,
@@ -170,7 +170,7 @@ def select(
     return Selection(table, fits, best, criterion, failures, doubts)
 
 
-def _doubts(table: pd.DataFrame, criterion: str, best: Fit, varied: list[str]) -> list[str]:
+def _doubts(table: pd.DataFrame, criterion: Criterion, best: Fit, varied: list[str]) -> list[str]:
     penalty = estimate_of(best).penalty(criterion)
     doubts, row, name = [], table[criterion].argmin(), criterion.upper()
     for what in (what for what in varied if table[what].nunique() > 1):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -33,9 +34,9 @@ class Initial(Spec):
     Initial(formula='age + C(region)')
     """
 
-    pattern: str = "free"
+    pattern: Literal["free", "uniform", "stationary"] = "free"
     formula: str | None = None
-    link: str = "multinomial"
+    link: Literal["multinomial", "global", "probit"] = "multinomial"
 
     def __post_init__(self) -> None:
         self._choice("pattern", ["free", "uniform", "stationary"])

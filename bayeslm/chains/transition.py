@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.chains.base import Chain, Setting, Traits
 from bayeslm.chains.initial import Initial, initial_table
 from bayeslm.errors import DataError, ModelError
+from bayeslm.hints import Label, Matrix
 from bayeslm.kernel.trace import zeros
 from bayeslm.limits import check_limit
 from bayeslm.parts.base import Context, Part, StateSpace
@@ -22,7 +24,7 @@ from bayeslm.parts.designs import Coefficients, Designed, Linear, as_matrix
 from bayeslm.parts.links import Link
 from bayeslm.plain import freeze, numbers
 
-_PATTERNS = ["free", "tridiagonal", "upper", "equal", "symmetric", "identity"]
+Pattern: TypeAlias = Literal["free", "tridiagonal", "upper", "equal", "symmetric", "identity"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,17 +61,17 @@ class Transition(Chain):
     Transition(pattern='tridiagonal', breaks=[3])
     """
 
-    pattern: Any = "free"
+    pattern: Pattern | Matrix = "free"
     by_time: bool = False
-    breaks: Any = ()
+    breaks: Sequence[Label] | Array = ()
     formula: str | None = None
-    link: str = "multinomial"
-    design: Any = None
+    link: Literal["multinomial", "difference", "global", "probit", "linear"] = "multinomial"
+    design: Matrix | None = None
     order: int = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.pattern, str):
-            self._choice("pattern", _PATTERNS)
+            self._choice("pattern", get_args(Pattern))
         else:
             self._set("pattern", self._checked_mask())
         self._choice("link", ["multinomial", "difference", "global", "probit", "linear"])
@@ -116,7 +118,7 @@ class Transition(Chain):
             if applies:
                 raise self._refuse(reason)
 
-    def _checked_mask(self) -> Any:
+    def _checked_mask(self) -> object:
         mask = np.array(numbers("Transition: a pattern that is not a name", self.pattern, 2))
         if mask.ndim != 2 or len(mask) != mask.shape[1] or not np.isin(mask, [0, 1]).all():
             raise self._refuse("a mask must be a square matrix of 0 and 1")
@@ -246,7 +248,7 @@ class Transition(Chain):
         return [beta, table]
 
 
-def _occasions_up_to(times: pd.Index, value: Any) -> int:
+def _occasions_up_to(times: pd.Index, value: Label) -> int:
     if value in times.tolist():
         return int(times.tolist().index(value)) + 1
     try:

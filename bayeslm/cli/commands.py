@@ -8,7 +8,6 @@ from __future__ import annotations
 import dataclasses
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -19,13 +18,14 @@ from bayeslm.cli.console import Console
 from bayeslm.cli.model_file import ModelFile, read_model_file
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError
+from bayeslm.plain import Plain
 from bayeslm.results.base import Result
 
 _DEMO = Path(__file__).with_name("demo.toml")
 _SIMULATED = "The panel is SIMULATED from the parameters in {}; it is not real data."
 
 
-def _flags(options: Namespace) -> dict[str, Any]:
+def _flags(options: Namespace) -> dict[str, Plain]:
     given = {name: getattr(options, name, None) for name in (*COLUMN_FLAGS, *FILE_FLAGS)}
     return {name: value for name, value in given.items() if value is not None}
 

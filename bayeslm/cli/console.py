@@ -6,7 +6,7 @@ import contextlib
 import io
 import os
 import sys
-from typing import Any, TextIO
+from typing import TextIO
 
 from bayeslm.errors import FitWarning, one_line
 
@@ -53,7 +53,7 @@ class Console:
             say(message)
 
     def warn(
-        self, message: object, category: type[Warning] = FitWarning, *_: Any, **__: Any
+        self, message: object, category: type[Warning] = FitWarning, *_: object, **__: object
     ) -> None:
         """Takes the place of `warnings.showwarning`."""
         text = str(message)

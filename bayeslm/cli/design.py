@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,12 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parts.spec import Spec
-from bayeslm.plain import check_keys, numbers, thaw
+from bayeslm.plain import Plain, check_keys, numbers, thaw
 from bayeslm.simulation.simulate import simulate
 
 MOST_ROWS = 20_000_000
 #: Each distribution's arguments, with their defaults.
-_DISTRIBUTIONS: dict[str, dict[str, Any]] = {
+_DISTRIBUTIONS: dict[str, dict[str, Plain]] = {
     "normal": {"mean": 0.0, "sd": 1.0},
     "uniform": {"low": 0.0, "high": 1.0},
     "bernoulli": {"p": 0.5},
@@ -37,7 +36,7 @@ def check_rows(subjects: int, times: int) -> None:
 class Covariate(Spec):
     """A column's distribution, and whether it is drawn for each subject, occasion or cluster."""
 
-    def __init__(self, name: str, table: Any) -> None:
+    def __init__(self, name: str, table: object) -> None:
         self.name = name
         if not isinstance(table, Mapping) or "distribution" not in table:
             raise self._refuse('give a table such as { distribution = "normal", sd = 2 }')
@@ -96,11 +95,11 @@ class Design(Spec):
     """Subjects seen at every time, in clusters of nearly equal size."""
 
     subjects: int
-    times: Any
-    params: Any
+    times: Plain
+    params: Mapping[str, Plain]
     clusters: int | None = None
     seed: int = 1
-    covariates: Any = None
+    covariates: Mapping[str, Plain] | None = None
 
     def __post_init__(self) -> None:
         self._count("subjects")
@@ -136,7 +135,7 @@ class Design(Spec):
     def _refuse(self, reason: str) -> ModelError:
         return ModelError(f"[simulate]: {reason}")
 
-    def _template(self, roles: Mapping[str, Any], rng: np.random.Generator) -> Panel:
+    def _template(self, roles: Mapping[str, Plain], rng: np.random.Generator) -> Panel:
         id, time = roles.get("id") or "id", roles.get("time") or "time"
         cluster = (roles.get("cluster") or "cluster") if self.clusters else None
         subject, occasion = np.indices((self.subjects, len(self.times))).reshape(2, -1)
@@ -151,7 +150,7 @@ class Design(Spec):
         columns = {id: subject + 1, time: times.take(occasion)}
         if cluster:
             columns[cluster] = units["cluster"] + 1
-        for name, covariate in self.covariates.items():
+        for name, covariate in (self.covariates or {}).items():
             if name in columns:
                 raise self._refuse(
                     f"the column {name!r} is made by the design; rename the covariate"
@@ -160,7 +159,7 @@ class Design(Spec):
             columns[name] = covariate.draw(rng, unit[-1] + 1)[unit]
         return Panel(pd.DataFrame(columns), id, time, cluster=cluster)
 
-    def draw(self, model: LatentMarkov, roles: Mapping[str, Any]) -> Panel:
+    def draw(self, model: LatentMarkov, roles: Mapping[str, Plain]) -> Panel:
         """A panel whose id, time and cluster columns are named as in ``roles``."""
         template = self._template(roles, np.random.default_rng(self.seed))
         return simulate(model, self.params, template, seed=self.seed)

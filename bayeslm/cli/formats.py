@@ -6,7 +6,6 @@ import json
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from bayeslm import display
 from bayeslm.analysis.comparison import compare_estimates
 from bayeslm.arrays import Array
 from bayeslm.data.labels import plain
+from bayeslm.plain import Plain
 from bayeslm.results.base import Result, estimate_of
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
@@ -24,7 +24,7 @@ _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@\uff1d\uff0b\uff0d\uff20])"
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     if not isinstance(value, str) or _NUMBER.fullmatch(value):
         return value
     return _FORMULA.sub(r"\1'", value)
@@ -41,7 +41,7 @@ def as_csv(table: pd.DataFrame) -> str:
     return str(safe.to_csv(index=False, header=header, lineterminator="\r\n"))
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> Plain:
     if isinstance(value, Mapping):
         return {str(key): _jsonable(inner) for key, inner in value.items()}
     if isinstance(value, np.ndarray | pd.Index):
@@ -56,7 +56,7 @@ def _jsonable(value: Any) -> Any:
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """Strict JSON, in which a number that is not finite is null."""
     return json.dumps(_jsonable(value), indent=2, allow_nan=False)
 
@@ -65,9 +65,9 @@ def _arrays(result: Result, flat: Array) -> dict[str, Array]:
     return {name: found.values for name, found in estimate_of(result).cells.variables(flat).items()}
 
 
-def record(result: Result, warnings: list[str]) -> dict[str, Any]:
+def record(result: Result, warnings: list[str]) -> dict[str, object]:
     """What ``--json`` says about one result, which has ``warnings`` besides its own."""
-    facts: dict[str, Any] = {"n_params": result.n_params, "n_subjects": result.n_subjects}
+    facts: dict[str, object] = {"n_params": result.n_params, "n_subjects": result.n_subjects}
     if isinstance(result, Fit):
         facts = {"loglik": result.loglik, **facts, "aic": result.aic, "bic": result.bic}
         facts["converged"] = result.converged

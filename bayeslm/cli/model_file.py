@@ -9,7 +9,8 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import UnionType
+from typing import TYPE_CHECKING
 
 from bayeslm import datasets
 from bayeslm.cli.arguments import COLUMN_FLAGS, FILE_FLAGS
@@ -17,7 +18,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, one_line, suggest
 from bayeslm.files.read import read_panel
 from bayeslm.model.latent_markov import LatentMarkov
-from bayeslm.plain import check_keys
+from bayeslm.plain import Plain, check_keys
 
 if TYPE_CHECKING:
     from bayeslm.cli.design import Design
@@ -27,7 +28,7 @@ _DEEPEST = 12
 _PANEL_KEYS = (*COLUMN_FLAGS, "align", "fill")
 _FILE_KEYS = (*FILE_FLAGS, "wide", "times")
 #: The keys of [data] that hold anything but text, with a description for messages.
-_KINDS: dict[str, tuple[Any, str]] = {
+_KINDS: dict[str, tuple[type | UnionType, str]] = {
     "wide": (dict, 'a table such as { use = ["use1", "use2"] }'),
     "times": (list, "a list"),
     "na_values": (str | int | float | list | dict, "a code, a list of them or a table by column"),
@@ -43,16 +44,16 @@ class ModelFile:
 
     path: Path
     model: LatentMarkov
-    data: Mapping[str, Any]
+    data: Mapping[str, Plain]
     file: Path | None
-    dataset: str | None
+    dataset: datasets.Name | None
     design: Design | None
 
     def simulates(self, given: Path | None) -> bool:
         """Whether `panel` is simulated, with ``given`` as the DATA argument."""
         return self.design is not None and not (given or self.file or self.dataset)
 
-    def panel(self, given: Path | None = None, **flags: Any) -> Panel:
+    def panel(self, given: Path | None = None, **flags: Plain) -> Panel:
         """The panel from the first that there is: ``given``, file, dataset or the design."""
         options = {**self.data, **flags}
         if path := given or self.file:
@@ -68,7 +69,7 @@ class ModelFile:
         return self.design.draw(self.model, options)
 
 
-def _refuse_unused(options: Mapping[str, Any], keys: tuple[str, ...], source: str) -> None:
+def _refuse_unused(options: Mapping[str, object], keys: tuple[str, ...], source: str) -> None:
     for key in keys:
         if key in options:
             raise DataError(f"{key} applies to a data file, not to {source}; give DATA, or drop it")
@@ -92,7 +93,7 @@ def _text(path: Path) -> str:
         raise ModelError("this is not UTF-8 text; give a model file, saved as UTF-8") from None
 
 
-def _check_plain(value: Any, depth: int = 0) -> None:
+def _check_plain(value: object, depth: int = 0) -> None:
     """Keeps out what would overflow the stack or a float further on."""
     if depth > _DEEPEST:
         raise ModelError(f"the limit on nested lists and tables is {_DEEPEST}")
@@ -103,7 +104,7 @@ def _check_plain(value: Any, depth: int = 0) -> None:
             _check_plain(inner, depth + 1)
 
 
-def _tables(text: str) -> dict[str, Any]:
+def _tables(text: str) -> dict[str, Plain]:
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -115,7 +116,7 @@ def _tables(text: str) -> dict[str, Any]:
     return tables
 
 
-def _checked_data(table: Any) -> dict[str, Any]:
+def _checked_data(table: Plain) -> dict[str, Plain]:
     check_keys("[data]", table, ("file", "dataset", *_PANEL_KEYS, *_FILE_KEYS))
     for key, value in table.items():
         kind, description = _KINDS.get(key, (str, "text in quotes"))
@@ -130,7 +131,7 @@ def _checked_data(table: Any) -> dict[str, Any]:
     return dict(table)
 
 
-def _checked_design(table: Any) -> Design:
+def _checked_design(table: Plain) -> Design:
     from bayeslm.cli.design import Design
 
     check_keys("[simulate]", table, (field.name for field in dataclasses.fields(Design)))
@@ -140,7 +141,7 @@ def _checked_design(table: Any) -> Design:
     return Design(**table)
 
 
-def from_tables(tables: Mapping[str, Any], path: Path) -> ModelFile:
+def from_tables(tables: Mapping[str, Plain], path: Path) -> ModelFile:
     """Check the contents of the model file at ``path``."""
     if "model" not in tables and "states" in tables:
         raise ModelError("the model's keys belong under the heading [model]")

@@ -7,7 +7,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -56,7 +56,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     replace_file(path, as_csv(table).encode(errors="backslashreplace"))
 
 
-def _write_plot(path: Path, name: str, *subjects: Any) -> None:
+def _write_plot(path: Path, name: str, *subjects: object) -> None:
     import matplotlib
 
     # A command line may have no display.

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from bayeslm.arrays import Ints
 from bayeslm.data.labels import loose, show, show_all
 from bayeslm.errors import DataError, suggest
+from bayeslm.hints import Frame, Label
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
-def _from_polars(column: Any) -> Any:
+def _polars_column(column: Any) -> pd.Series | pd.Categorical:
     # Polars' own to_pandas needs pyarrow, which polars does not install.
     kind = type(column.dtype).__name__
     if kind == "Enum":
@@ -25,34 +27,39 @@ def _from_polars(column: Any) -> Any:
     return values
 
 
-def to_pandas(frame: Any) -> pd.DataFrame:
+def _from_polars(frame: Any) -> pd.DataFrame:
+    columns = frame.lazy().collect().get_columns()
+    return pd.DataFrame({column.name: _polars_column(column) for column in columns}, copy=False)
+
+
+def to_pandas(frame: Frame) -> pd.DataFrame:
     """A pandas frame that later changes to the caller's frame do not reach."""
     if isinstance(frame, pd.DataFrame):
         if isinstance(frame.columns, pd.MultiIndex):
             raise DataError("the frame has several header levels; give each column one name")
         return frame.copy(deep=not _COPY_ON_WRITE)
     if type(frame).__module__.startswith("polars") and hasattr(frame, "lazy"):
-        columns = frame.lazy().collect().get_columns()
-        return pd.DataFrame({column.name: _from_polars(column) for column in columns}, copy=False)
+        return _from_polars(frame)
     raise DataError(
         f"expected a pandas or polars data frame, not {type(frame).__name__}; "
         "read a file with read_panel"
     )
 
 
-def with_index_columns(frame: pd.DataFrame, names: Iterable[Any]) -> pd.DataFrame:
+def with_index_columns(frame: pd.DataFrame, names: Iterable[Label]) -> pd.DataFrame:
     """Move those of ``names`` that are levels of the index into columns."""
     wanted = [name for name in names if isinstance(name, str)]
     levels = [name for name in frame.index.names if name in wanted and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 
 
-def find_column(columns: pd.Index, name: Any) -> Any:
+def find_column(columns: pd.Index, name: object) -> str:
     """The column called ``name``: exactly, or else uniquely but for spaces and letter case."""
     if not isinstance(name, str | int | np.integer):
         raise DataError(f"a column is named by text, not by {show(name)}")
     if columns.is_unique and name in columns:
-        return name
+        # A numbered column is found too, and serves wherever a name does.
+        return cast(str, name)
     found = [column for column in columns if column == name] or [
         column for column in columns if loose(column) == loose(name)
     ]
@@ -64,7 +71,7 @@ def find_column(columns: pd.Index, name: Any) -> Any:
     raise DataError(f"the data has no column {name!r}.{hint}")
 
 
-def _wave_columns(frame: pd.DataFrame, mapping: Any) -> dict[str, list[Any]]:
+def _wave_columns(frame: pd.DataFrame, mapping: object) -> dict[str, list[str | None]]:
     example = '{"use": ["use1", "use2"]}'
     if not isinstance(mapping, Mapping) or not mapping:
         raise DataError(f"wide data needs a mapping from each variable to its columns: {example}")
@@ -84,7 +91,7 @@ def _wave_columns(frame: pd.DataFrame, mapping: Any) -> dict[str, list[Any]]:
     return waves
 
 
-def _merged_order(orders: list[list[Any]]) -> list[Any] | None:
+def _merged_order(orders: list[list[Label]]) -> list[Label] | None:
     """The one order of all the categories that agrees with each wave's, if there is one."""
     merged = []
     while orders := [order for order in orders if order]:
@@ -96,7 +103,7 @@ def _merged_order(orders: list[list[Any]]) -> list[Any] | None:
     return merged
 
 
-def _stack(frame: pd.DataFrame, columns: list[Any], subject: Any, wave: Any) -> pd.Series:
+def _stack(frame: pd.DataFrame, columns: list[str | None], subject: Ints, wave: Ints) -> pd.Series:
     """One variable's values at the given subjects and waves."""
     # An empty column has no type of its own, and must not change that of the others.
     used = [t for t, c in enumerate(columns) if c is not None and frame[c].notna().any()]
@@ -121,7 +128,11 @@ def take(values: pd.Series, rows: np.ndarray) -> pd.Series:
 
 
 def wide_to_long(
-    frame: pd.DataFrame, mapping: Any, id: Any, times: Sequence[Any] | None, from_entry: bool
+    frame: pd.DataFrame,
+    mapping: object,
+    id: str | None,
+    times: Iterable[Label] | None,
+    from_entry: bool,
 ) -> tuple[pd.DataFrame, str]:
     """Stack a frame of one row a subject; return the long frame and the name of its id column."""
     waves = _wave_columns(frame, mapping)

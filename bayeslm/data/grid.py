@@ -5,15 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm.data.dates import date_readings
 from bayeslm.data.labels import factorize, natural_order, show, show_all
 from bayeslm.data.numbered import positions_in_time
 from bayeslm.errors import DataError, warn
+from bayeslm.hints import Label
 
 MAX_CELLS = 100_000_000
 MAX_CELLS_PER_ROW = 100
@@ -46,7 +47,7 @@ class Grid:
     cluster: np.ndarray | None = None
     cluster_ids: pd.Index | None = None
 
-    def subject_of(self, cells: Any) -> np.ndarray:
+    def subject_of(self, cells: ArrayLike) -> np.ndarray:
         """The position in ``panel.ids`` of the subject that owns each cell."""
         return np.searchsorted(self.offsets, cells, side="right") - 1
 
@@ -99,7 +100,7 @@ def _code_times(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     return codes, times
 
 
-def _numbered(labels: list[Any]) -> bool:
+def _numbered(labels: list[Label]) -> bool:
     """Whether texts differ only in numbers whose natural order is surely that of time."""
     texts = [str(label).strip().casefold() for label in labels]
     if all(re.fullmatch(r"[-+]?\d+(\.\d+)?", text) for text in texts):
@@ -271,12 +272,12 @@ def skips_categories(values: pd.Series, times: pd.Index) -> bool:
     return bool((np.diff(steps) > 1).any())
 
 
-def _uneven(points: Any, tolerance: float = 1e-6) -> bool:
+def _uneven(points: ArrayLike, tolerance: float = 1e-6) -> bool:
     gaps = np.diff(np.asarray(points, dtype=float))
     return bool(np.ptp(gaps) > tolerance * np.abs(gaps).max())
 
 
-def uneven_gaps(times: Iterable[Any]) -> bool:
+def uneven_gaps(times: Iterable[Label]) -> bool:
     """Whether sorted numbers, dates or numbered texts are unevenly spaced.
 
     Other labels have no spacing. Calendar months and years count as even, whatever their length.

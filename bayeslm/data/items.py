@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import SupportsFloat, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bayeslm.data.frames import find_column
 from bayeslm.data.labels import as_levels, factorize, loose, match_levels, plain, show, show_all
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, warn
+from bayeslm.hints import Label
 
 MAX_CATEGORIES = 1_000
 # More distinct numbers than these are a measurement, unless the user declares them as levels.
@@ -40,7 +41,7 @@ def _check_count(item: str, count: int) -> None:
         )
 
 
-def _far_codes(levels: list[Any]) -> list[Any]:
+def _far_codes(levels: list[float]) -> list[float]:
     """Codes at either end that lie far from the longest run of evenly spaced ones."""
     if len(levels) < 3:
         return []
@@ -62,14 +63,14 @@ def _like_missing(code: float) -> bool:
     return float(code).is_integer() and bool(_MISSING_CODE.fullmatch(str(int(code))))
 
 
-def _warn_of_codes(item: str, codes: list[Any]) -> None:
+def _warn_of_codes(item: str, codes: Sequence[float]) -> None:
     warn(
         f"item {item!r} has {show_all(codes)} far from its other values; if that marks a missing "
         f"response, pass na_values={codes} to read_panel or replace it with NaN"
     )
 
 
-def _check_numbers(item: str, levels: list[Any], responses: float) -> None:
+def _check_numbers(item: str, levels: list[float], responses: float) -> None:
     if not np.isfinite(np.array(levels, dtype=float)).all():
         raise DataError(f"item {item!r} has an infinite value; replace it with NaN if missing")
     count = len(levels)
@@ -86,7 +87,7 @@ def _check_numbers(item: str, levels: list[Any], responses: float) -> None:
         _warn_of_codes(item, far)
 
 
-def _no_and_yes(levels: list[Any]) -> list[Any] | None:
+def _no_and_yes(levels: list[Label]) -> list[Label] | None:
     """One spelling each of no and yes, or of false and true, if the levels are just those."""
     spellings = {loose(level): level for level in levels}
     pair = next((pair for pair in _PAIRS if set(pair) == set(spellings)), None)
@@ -95,13 +96,13 @@ def _no_and_yes(levels: list[Any]) -> list[Any] | None:
     return [spellings[word] for word in pair]
 
 
-def _check_text(item: str, levels: list[Any], ordered: bool) -> None:
+def _check_text(item: str, levels: list[Label], ordered: bool) -> None:
     if ordered and len(levels) > 1:
         raise DataError(
             f"item {item!r} is text with no order ({show_all(levels)}); give levels=[...] from "
             "lowest to highest, or make it an ordered categorical"
         )
-    spellings: dict[str, Any] = {}
+    spellings: dict[str, Label] = {}
     for level in levels:
         other = spellings.setdefault(loose(level), level)
         if other is not level:
@@ -113,8 +114,8 @@ def _check_text(item: str, levels: list[Any], ordered: bool) -> None:
 
 
 def learn_levels(
-    panel: Panel, item: str, declared: Sequence[Any] | None = None, ordered: bool = False
-) -> list[Any]:
+    panel: Panel, item: str, declared: Sequence[Label] | None = None, ordered: bool = False
+) -> list[Label]:
     """The categories of an item, as plain scalars in their order.
 
     Parameters
@@ -151,8 +152,9 @@ def learn_levels(
 
     _check_count(item, len(labels))
     levels = as_levels(labels)
-    if all(isinstance(level, int | float) for level in levels):
-        _check_numbers(item, levels, responses)
+    numbers = [level for level in levels if isinstance(level, int | float)]
+    if len(numbers) == len(levels):
+        _check_numbers(item, numbers, responses)
     elif ordered and (pair := _no_and_yes(levels)):
         return pair
     elif any(isinstance(level, str) for level in levels):
@@ -160,7 +162,7 @@ def learn_levels(
     return levels
 
 
-def encode_item(panel: Panel, item: str, levels: Sequence[Any]) -> np.ndarray:
+def encode_item(panel: Panel, item: str, levels: Sequence[Label]) -> np.ndarray:
     """An item's position in ``levels`` at each cell, as int16 with -1 for missing.
 
     A category that is not in ``levels`` is an error. In a subject of weight zero, who had no say
@@ -183,15 +185,16 @@ def encode_item(panel: Panel, item: str, levels: Sequence[Any]) -> np.ndarray:
     return _by_cell(panel, np.append(positions, -1).astype(np.int16)[codes], -1)
 
 
+def _is_real(value: object) -> TypeGuard[SupportsFloat]:
+    return pd.api.types.is_number(value) and not isinstance(value, complex)
+
+
 def as_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """A column as float64 with NaN for missing, and a mask of the values that are not numbers."""
     if values.dtype.kind in "iufb":
         return values.to_numpy(np.float64, na_value=np.nan), np.zeros(len(values), dtype=bool)
     codes, labels = factorize(values)
-    numbers = [
-        float(v) if pd.api.types.is_number(v) and not isinstance(v, complex) else np.nan
-        for v in map(plain, labels)
-    ]
+    numbers = [float(v) if _is_real(v) else np.nan for v in map(plain, labels)]
     result = np.array([*numbers, np.nan])[codes]
     return result, np.isnan(result) & (codes >= 0)
 

@@ -8,18 +8,19 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.errors import DataError, one_line
+from bayeslm.hints import Label
+from bayeslm.plain import Plain
 
 _DIGITS = re.compile(r"([0-9]{1,100})")
 _NUMBER = re.compile(r"\s*[-+]?[0-9]{1,100}(\.[0-9]+)?\s*")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Label:
     """Turn a NumPy scalar into the Python or pandas scalar that it stands for."""
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)
@@ -28,7 +29,7 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Spell a label for a message: text in quotes, a date without its midnight."""
     value = plain(value)
     if isinstance(value, pd.Timestamp) and value == value.normalize():
@@ -36,13 +37,13 @@ def show(value: Any) -> str:
     return one_line(repr(value) if isinstance(value, str) else value, 60)
 
 
-def show_all(values: Iterable[Any], most: int = 8) -> str:
+def show_all(values: Iterable[object], most: int = 8) -> str:
     """Spell the first few labels for a message."""
     values = list(values)
     return ", ".join(map(show, values[:most])) + (", ..." if len(values) > most else "")
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A cell as it would be typed: 3.0 is "3"."""
     return value if isinstance(value, str) else str(as_levels([value])[0])
 
@@ -52,11 +53,11 @@ def loose(text: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
 
 
-def _natural_key(value: Any) -> tuple[Any, ...]:
+def _natural_key(value: Label) -> tuple[object, ...]:
     if isinstance(value, str):
         if _NUMBER.fullmatch(value):
             return (0, float(value), value)
-        pieces: list[Any] = _DIGITS.split(value.casefold())
+        pieces: list[str | int] = _DIGITS.split(value.casefold())
         pieces[1::2] = map(int, pieces[1::2])
         return (1, pieces, value)
     if isinstance(value, int | float | Decimal | np.number | np.bool_):
@@ -103,15 +104,16 @@ def factorize(values: pd.Series, *, any_categorical: bool = False) -> tuple[np.n
     return rank[codes], labels
 
 
-def as_levels(labels: Iterable[Any]) -> list[Any]:
+def as_levels(labels: Iterable[Label]) -> list[Label]:
     """Labels as plain scalars. Whole floats become ints: a missing value made them floats."""
     levels = [plain(label) for label in labels]
-    if all(isinstance(v, float) and v.is_integer() and abs(v) < 2**53 for v in levels):
-        return [int(level) for level in levels]
-    return levels
+    whole: list[Label] = [
+        int(v) for v in levels if isinstance(v, float) and v.is_integer() and abs(v) < 2**53
+    ]
+    return whole if len(whole) == len(levels) else levels
 
 
-def match_levels(labels: Iterable[Any], levels: Sequence[Any]) -> np.ndarray:
+def match_levels(labels: Iterable[Label], levels: Sequence[Label]) -> np.ndarray:
     """Position of each label in ``levels``, or -1. Text may differ in spaces and letter case."""
     exact = {level: position for position, level in enumerate(levels)}
     near: dict[str, int] = {}
@@ -125,7 +127,7 @@ def match_levels(labels: Iterable[Any], levels: Sequence[Any]) -> np.ndarray:
     return np.array(positions, dtype=np.int32)
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> Plain:
     value = plain(value)
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
@@ -156,7 +158,7 @@ def _encode(value: Any) -> Any:
     )
 
 
-def _decode(obj: Any) -> Any:
+def _decode(obj: Plain) -> Label:
     match obj:
         case None | bool() | int() | float() | str():
             return obj
@@ -182,12 +184,12 @@ def _decode(obj: Any) -> Any:
     raise ValueError(f"unknown label {obj!r}")
 
 
-def to_json(values: Iterable[Any]) -> list[Any]:
+def to_json(values: Iterable[Label]) -> list[Plain]:
     """Write labels as a list that `json.dumps` takes and `from_json` restores exactly."""
     return [_encode(value) for value in values]
 
 
-def from_json(obj: Any) -> pd.Index:
+def from_json(obj: object) -> pd.Index:
     """Restore the labels that `to_json` wrote."""
     try:
         if not isinstance(obj, list):

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm.data.frames import find_column, take, to_pandas, wide_to_long, with_index_columns
 from bayeslm.data.grid import Grid, build_grid
 from bayeslm.data.labels import show, show_all
 from bayeslm.errors import DataError, noting, suggest
+from bayeslm.hints import Align, Fill, Frame, Label
 
 #: The arguments of a panel beside its frame.
 ROLES = ("id", "time", "weights", "cluster", "align", "fill")
@@ -59,14 +60,14 @@ class Panel:
 
     def __init__(
         self,
-        frame: Any,
+        frame: Frame,
         id: str,
         time: str,
         weights: str | None = None,
         cluster: str | None = None,
         *,
-        align: str = "first",
-        fill: str | None = None,
+        align: Align = "first",
+        fill: Fill | None = None,
     ) -> None:
         if align not in ("first", "entry"):
             hint = suggest(align, ["first", "entry"])
@@ -93,15 +94,15 @@ class Panel:
     @classmethod
     def from_wide(
         cls,
-        frame: Any,
+        frame: Frame,
         mapping: Mapping[str, Sequence[str | None]],
         id: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
         *,
-        times: Sequence[Any] | None = None,
-        align: str = "first",
-        fill: str | None = None,
+        times: Iterable[Label] | None = None,
+        align: Align = "first",
+        fill: Fill | None = None,
     ) -> Panel:
         """Make a panel from one row a subject.
 
@@ -124,7 +125,7 @@ class Panel:
         return cls(long, id, "time", weights, cluster, align=align, fill=fill)
 
     def column(
-        self, name: str, cells: Any = None, *, lag: int = 0, carry: bool = False
+        self, name: str, cells: ArrayLike | None = None, *, lag: int = 0, carry: bool = False
     ) -> pd.Series:
         """A column's values at cells of the grid.
 

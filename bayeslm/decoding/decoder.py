@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.errors import DataError, ModelError, warn
@@ -233,7 +234,7 @@ class Decoder:
         shares = np.tensordot(shares, np.eye(m)[paths], axes=1).reshape(-1, m)
         return labelled(keys, {"class": shares.argmax(1) + 1, **probability_columns(shares)})
 
-    def frame(self, columns: dict[str, Any], cells: Ints | None = None) -> pd.DataFrame:
+    def frame(self, columns: Mapping[str, ArrayLike], cells: Ints | None = None) -> pd.DataFrame:
         """A row for each cell, labelled with the panel's id and time."""
         panel, cells = self.observations.panel, self.cells if cells is None else cells
         keys = {
@@ -243,14 +244,15 @@ class Decoder:
         return labelled(keys, columns)
 
 
-def labelled(keys: dict[str, Any], columns: dict[str, Any]) -> pd.DataFrame:
+def labelled(keys: Mapping[str, ArrayLike], columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
     """The user's ``keys`` beside our ``columns``, without one replacing another."""
     for name in keys.keys() & columns.keys():
         warn(
             f"the result has a column {name!r} of its own, so the panel's is called '{name}_label'"
         )
     return pd.DataFrame(
-        {f"{name}_label" if name in columns else name: x for name, x in keys.items()} | columns
+        {f"{name}_label" if name in columns else name: x for name, x in keys.items()}
+        | dict(columns)
     )
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.frames import find_column, to_pandas
 from bayeslm.decoding.decoder import Decoder, probability_columns
 from bayeslm.errors import DataError, warn
+from bayeslm.hints import Frame
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import covering
 from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
@@ -27,7 +27,7 @@ _FUTURES = 1000
 _MOST_ROWS = 4_000_000
 
 
-def _read_future(future: Any, observations: Observations) -> pd.DataFrame:
+def _read_future(future: Frame, observations: Observations) -> pd.DataFrame:
     """The user's future covariates by id and time, under the names that the model has for them."""
     frame, keys = to_pandas(future), [observations.panel.id, observations.panel.time]
     columns = {}
@@ -43,7 +43,9 @@ def _read_future(future: Any, observations: Observations) -> pd.DataFrame:
     return frame
 
 
-def _extend(observations: Observations, schema: Schema, steps: int, future: Any) -> Observations:
+def _extend(
+    observations: Observations, schema: Schema, steps: int, future: Frame | None
+) -> Observations:
     """The observations with ``steps`` more rows for each subject, which hold covariates only."""
     panel, grid, model = observations.panel, observations.panel.grid, observations.model
     future = None if future is None else _read_future(future, observations)
@@ -127,7 +129,7 @@ def forecast(
     observations: Observations,
     thetas: Floats,
     steps: int,
-    future: Any,
+    future: Frame | None,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     observations = _extend(observations, structure.schema, steps, future)
@@ -164,7 +166,7 @@ def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[
         if key.startswith("response")
     }
     states = np.zeros((len(cells), k))
-    responses: dict[str, Any] = {}
+    responses: dict[str, Array] = {}
     steps = len(cells) // len(decoder.observations.subjects)
     for theta in thetas:
         weights = np.empty((len(cells), n_nodes, k))
@@ -223,7 +225,7 @@ def _simulated(
     panel.ids = observations.panel.ids[subjects[each]]
     generator = Generator(structure, panel, panel.grid.offsets[1:] - steps, {}, hide=False)
     cells = ranges(generator.start, np.full(len(each), steps))
-    totals: dict[str, Any] = {}
+    totals: dict[str, Array] = {}
 
     def average(values: Floats, size: int | None) -> Floats:
         values = values[cells].reshape(len(subjects), repeats, steps, 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from bayeslm.arrays import Array, Floats
 from bayeslm.data.items import encode_item, learn_levels
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, suggest
+from bayeslm.hints import Items, Label
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.conditional import Layout
 from bayeslm.parts.links import Link
 from bayeslm.parts.spec import Spec
-from bayeslm.plain import FrozenMap, check_keys
+from bayeslm.plain import FrozenMap, Plain, check_keys
 
 #: Every family by its name in a model file.
 FAMILIES: dict[str, type[Family]] = {}
@@ -25,7 +26,7 @@ FAMILIES: dict[str, type[Family]] = {}
 class Family(Spec):
     """Base of the measurement families. The defaults suit categorical items."""
 
-    items: Any
+    items: Items
     formula: str | None
     #: Whether it describes whether subjects answer, rather than what they answer.
     about_missing: ClassVar[bool] = False
@@ -39,8 +40,9 @@ class Family(Spec):
             FAMILIES[cls.__name__.lower()] = cls
 
     def _check_items(self) -> None:
-        items = self._labels("items", [self.items] if isinstance(self.items, str) else self.items)
-        if not items or not all(isinstance(item, str) and item for item in items):
+        given = self._labels("items", [self.items] if isinstance(self.items, str) else self.items)
+        items = tuple(item for item in given if isinstance(item, str) and item)
+        if not items or items != given:
             raise self._refuse(f"items must be a column name or a list of them, not {self.items!r}")
         self._set("items", items)
         self._formula()
@@ -54,19 +56,18 @@ class Family(Spec):
         if any(self._declared(item) == () for item in items):
             raise self._refuse("levels is empty; list the categories, or leave it out")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Plain]:
         """The family as in a model file."""
         return {"family": type(self).__name__.lower(), **super().to_dict()}
 
     def _responses(self) -> tuple[str, ...]:
         """The names of what it models."""
-        names: tuple[str, ...] = self.items
-        return names
+        return tuple(self.items)
 
     def _ordered(self, item: str) -> bool:
         return False
 
-    def _declared(self, item: str) -> Any:
+    def _declared(self, item: str) -> Sequence[Label] | None:
         levels = getattr(self, "levels", None)
         return levels.get(item) if isinstance(levels, Mapping) else levels
 
@@ -104,7 +105,7 @@ class Family(Spec):
         raise NotImplementedError
 
 
-def family_from_dict(table: Any) -> Family:
+def family_from_dict(table: object) -> Family:
     if not isinstance(table, Mapping) or "family" not in table:
         raise ModelError(
             'each measurement must be a family, such as {family = "categorical", items = ["y"]}'
@@ -121,7 +122,9 @@ def answered(response: Array) -> Array:
     return response >= 0 if response.dtype.kind == "i" else ~np.isnan(response)
 
 
-def item_layout(context: Context, item: str, link: str, terms: str | None, family: Any) -> Layout:
+def item_layout(
+    context: Context, item: str, link: str, terms: str | None, family: Family
+) -> Layout:
     """The layout of one categorical item's table, with the ``family``'s options."""
     schema = context.schema
     level = context.axis(f"{item}_level", schema.levels[item])

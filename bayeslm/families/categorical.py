@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from bayeslm.families.base import Family, item_layout, starting_responses
+from bayeslm.hints import Items, Levels, Matrix
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.baselines import Free, Monotone
 from bayeslm.parts.designs import Coefficients, Designed, as_matrix
@@ -16,8 +16,8 @@ from bayeslm.parts.designs import Coefficients, Designed, as_matrix
 class _Designable(Family, listed=False):
     """A family that can take its logits from a design matrix."""
 
-    design: Any
-    inequalities: Any
+    design: Matrix | None
+    inequalities: Matrix | None
 
     def _check_design(self) -> None:
         self._matrix("design")
@@ -27,14 +27,15 @@ class _Designable(Family, listed=False):
                 raise self._refuse("inequalities are on the coefficients of a design; give design")
             return
         columns = as_matrix(f"{type(self).__name__}: design", self.design).shape[1]
-        if self.inequalities is not None and np.shape(self.inequalities)[1:] != (columns,):
+        if self.inequalities is not None and np.array(self.inequalities).shape[1:] != (columns,):
             raise self._refuse(
                 f"inequalities must have {columns} columns, like the design, "
-                f"not the shape {np.shape(self.inequalities)}"
+                f"not the shape {np.array(self.inequalities).shape}"
             )
 
     def _designed(self, context: Context, terms: str | None, link: str) -> list[Part]:
         what = f"{type(self).__name__}: design"
+        assert self.design is not None
         design = as_matrix(what, self.design)
         beta = Coefficients(context, context.claim("response_beta"), design, self.inequalities)
         for item in self.items:
@@ -74,14 +75,14 @@ class Categorical(_Designable):
     Categorical(items=['smoke', 'drink'], by_time=True)
     """
 
-    items: Any
+    items: Items
     by_time: bool = False
     formula: str | None = None
     monotone: bool = False
     _: KW_ONLY
-    levels: Any = None
-    design: Any = None
-    inequalities: Any = None
+    levels: Levels | None = None
+    design: Matrix | None = None
+    inequalities: Matrix | None = None
     random_intercept: bool = False
 
     def __post_init__(self) -> None:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import DataError
 from bayeslm.families.numeric import Numeric, Regression
+from bayeslm.hints import Items
 from bayeslm.kernel.trace import log, sqrt, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import Positive, Real
@@ -41,8 +42,8 @@ class Gaussian(Numeric):
     Gaussian(items=['weight', 'pressure'], covariance='by_state')
     """
 
-    items: Any
-    covariance: str = "shared"
+    items: Items
+    covariance: Literal["shared", "by_state", "diagonal"] = "shared"
     formula: str | None = None
 
     def __post_init__(self) -> None:
@@ -55,7 +56,9 @@ class Gaussian(Numeric):
 
     def _parts(self, context: Context, terms: str | None) -> list[Part]:
         blocks = [(item,) for item in self.items] if self.covariance == "diagonal" else [self.items]
-        return [Normal(context, items, terms, self.covariance != "shared") for items in blocks]
+        return [
+            Normal(context, tuple(items), terms, self.covariance != "shared") for items in blocks
+        ]
 
 
 class Normal(Regression):

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations, product
-from typing import Any
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,17 @@ from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.panel import Panel
 from bayeslm.families.base import Family, starting_responses
 from bayeslm.families.ordinal import at_least_two
+from bayeslm.hints import Items, Levels
 from bayeslm.kernel.trace import exp, largest, log, maximum, settle, sqrt, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import Ordered, Real, softmax
 from bayeslm.parameters.priors import Prior
+from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable, choose
 from bayeslm.parts.conditional import slopes
 from bayeslm.parts.links import Link
+
+Logits: TypeAlias = Literal["global", "local", "continuation"]
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,11 +54,11 @@ class Marginal(Family):
     Marginal(items=['birth', 'work'], logits=['local', 'global'])
     """
 
-    items: Any
-    logits: Any = "global"
+    items: Items
+    logits: Logits | Sequence[Logits] = "global"
     formula: str | None = None
     _: KW_ONLY
-    levels: Any = None
+    levels: Levels | None = None
 
     def __post_init__(self) -> None:
         self._check_items()
@@ -68,7 +72,9 @@ class Marginal(Family):
             self._choice("logits", ["global", "local", "continuation"], kind or "")
 
     def _kinds(self) -> tuple[str, ...]:
-        return self.logits if isinstance(self.logits, tuple) else (self.logits,) * len(self.items)
+        given = self.logits if isinstance(self.logits, tuple) else (self.logits,) * len(self.items)
+        # Anything but text is refused when the family is made.
+        return cast(tuple[str, ...], given)
 
     def _ordered(self, item: str) -> bool:
         return True
@@ -81,7 +87,7 @@ class Marginal(Family):
         return cuts[-1] + 1 if cuts else super()._levels_in(item, shapes)
 
     def _parts(self, context: Context, terms: str | None) -> list[Part]:
-        return [Joint(context, self.items, self._kinds(), terms)]
+        return [Joint(context, tuple(self.items), self._kinds(), terms)]
 
 
 def _sides(kind: str, values: Array, y: int) -> tuple[Bools, Bools]:
@@ -98,7 +104,7 @@ def _margin(kind: str, logits: Array) -> Array:
     return Link(kind, np.ones(len(full), dtype=bool)).probabilities(full)
 
 
-def _plackett(rows: Array, columns: Array, log_odds_ratio: Any) -> Array:
+def _plackett(rows: Array, columns: Array, log_odds_ratio: Scalar) -> Array:
     """The two-by-two table with the given margins and odds ratio, as (00, 01, 10, 11).
 
     Each cell is the root of a quadratic, in the form that keeps small cells exact.
@@ -254,7 +260,7 @@ class Joint(Table):
         }
         return found | {self.name: Variable(("state", self.cell_dim), joint)}
 
-    def _offset(self, values: Values, j: int) -> Any:
+    def _offset(self, values: Values, j: int) -> Array | float:
         return self.centre @ values[self.coefs[j].name] if self.coefs else 0.0
 
     def report(self, values: Values) -> dict[str, Variable]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from bayeslm.families.base import (
     leaving_indicators,
     starting_responses,
 )
+from bayeslm.hints import Items
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.baselines import Free
 
@@ -68,7 +69,7 @@ class Missingness(_Indicator):
     Missingness(items=['income'])
     """
 
-    items: Any
+    items: Items
     by_time: bool = False
     formula: str | None = None
     _explains_waves: ClassVar[bool] = True

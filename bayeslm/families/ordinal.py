@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,12 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError
 from bayeslm.families.base import Family, item_layout, starting_responses
 from bayeslm.families.categorical import _Designable
+from bayeslm.hints import Items, Levels, Matrix
 from bayeslm.kernel.trace import zeros
 from bayeslm.parameters import Gap, Ordered, Real
 from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.relabelling import Relabelling
+from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Context, Given, Part, Values, Variable
 from bayeslm.parts.conditional import Conditional, Layout
 
@@ -93,7 +95,7 @@ class Thresholds(Conditional):
                 Real(name, self.lead, np.ones(free.shape), prior, free, spread=0.2)
             )
 
-    def _pieces(self, values: Values) -> tuple[Array, Any, Array]:
+    def _pieces(self, values: Values) -> tuple[Array, Scalar, Array]:
         """Abilities, their mean, and the discrimination with the axes (period..., 1)."""
         ability = self.ability.values(values)
         slope = values[self.slope] if self.slope else np.ones(self.shape[:-2])
@@ -149,14 +151,14 @@ class Ordinal(_Designable):
     Ordinal(items=['health'], levels=['poor', 'fair', 'good'])
     """
 
-    items: Any
-    link: str = "global"
+    items: Items
+    link: Literal["global", "continuation", "probit"] = "global"
     by_time: bool = False
     formula: str | None = None
     _: KW_ONLY
-    levels: Any = None
-    design: Any = None
-    inequalities: Any = None
+    levels: Levels | None = None
+    design: Matrix | None = None
+    inequalities: Matrix | None = None
     random_intercept: bool = False
 
     def __post_init__(self) -> None:
@@ -206,12 +208,12 @@ class Rasch(Family):
     Rasch(items=['correct'], by_time=True)
     """
 
-    items: Any
+    items: Items
     by_time: bool = False
     formula: str | None = None
     discrimination: bool = False
     _: KW_ONLY
-    levels: Any = None
+    levels: Levels | None = None
     random_intercept: bool = False
 
     def __post_init__(self) -> None:

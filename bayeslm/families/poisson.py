@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
 from bayeslm.families.numeric import Numeric, Regression
+from bayeslm.hints import Items
 from bayeslm.kernel.trace import exp
 from bayeslm.parts.base import Context, Part
 
@@ -32,7 +33,7 @@ class Poisson(Numeric):
     Poisson(items=['visits'], formula='age')
     """
 
-    items: Any
+    items: Items
     formula: str | None = None
     counts: ClassVar[bool] = True
 

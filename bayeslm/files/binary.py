@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,7 @@ _SIGNATURES = {
     b"PAR1": "parquet",
 }
 _COMPRESSED = (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
-ValueLabels = Mapping[str, Mapping[Any, str]]
+ValueLabels = Mapping[str, Mapping[float, str]]
 
 
 def file_format(path: Path, start: bytes) -> str:
@@ -71,7 +70,7 @@ def _reading(kind: str) -> Iterator[None]:
         ) from error
 
 
-def _choose_sheet(book: pd.ExcelFile, sheet: Any, names: Collection[str]) -> Any:
+def _choose_sheet(book: pd.ExcelFile, sheet: str | int | None, names: Collection[str]) -> str:
     sheets = book.sheet_names
     if sheet is not None:
         found = [s for s in sheets if s == sheet] or [s for s in sheets if loose(s) == loose(sheet)]
@@ -96,7 +95,7 @@ def _choose_sheet(book: pd.ExcelFile, sheet: Any, names: Collection[str]) -> Any
     return best[0] if best else sheets[0]
 
 
-def _cells(book: pd.ExcelFile, sheet: Any, rows: int | None = None) -> pd.DataFrame:
+def _cells(book: pd.ExcelFile, sheet: str, rows: int | None = None) -> pd.DataFrame:
     cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=rows)
     # Cells that show an error, such as #DIV/0!, arrive as NaN.
     return cells.where(cells.notna(), "")
@@ -105,7 +104,7 @@ def _cells(book: pd.ExcelFile, sheet: Any, rows: int | None = None) -> pd.DataFr
 def read_excel(
     path: Path,
     old: bool,
-    sheet: Any,
+    sheet: str | int | None,
     names: Collection[str],
     options: Options,
     header: Sequence[str] | None = None,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,12 +21,12 @@ _NO_VALUE = ("", "*", ".", "NA", "N/A", "#N/A", "NAN", "NULL")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     """Whether a cell looks like a number, under either decimal mark."""
     return len(text := str(cell).strip()) < 100 and bool(_NUMBER.fullmatch(text))
 
 
-def filled(row: Sequence[Any]) -> list[str]:
+def filled(row: Sequence[object]) -> list[str]:
     """The cells of a row that are not blank."""
     return [text for cell in row if (text := str(cell).strip())]
 
@@ -38,12 +37,12 @@ def is_note(row: Sequence[str], sep: str = ",") -> bool:
     return prose or bool(_NOTE.match(row[0].strip()))
 
 
-def count_names(row: Sequence[Any], names: Collection[str]) -> int:
+def count_names(row: Sequence[object], names: Collection[str]) -> int:
     """How many of the wanted column names a row has."""
     return len({loose(name) for name in names} & {loose(cell) for cell in row})
 
 
-def find_header(rows: Sequence[Sequence[Any]], names: Collection[str]) -> int | None:
+def find_header(rows: Sequence[Sequence[object]], names: Collection[str]) -> int | None:
     """The position of the header among the first rows of a table, below any titles."""
     cells = [filled(row) for row in rows]
     table = [at for at, row in enumerate(cells) if len(row) > 1]
@@ -101,7 +100,7 @@ def _without_footer(body: pd.DataFrame) -> pd.DataFrame:
     return body.iloc[:end]
 
 
-def name_table(header: Sequence[Any], body: pd.DataFrame) -> pd.DataFrame:
+def name_table(header: Sequence[object], body: pd.DataFrame) -> pd.DataFrame:
     """Name the columns of raw cells, and leave out empty rows, empty margins and page headers."""
     names = [" ".join(as_text(cell).split()) for cell in header]
     skipped = np.concatenate([_all_match(body, [""] * len(names)), _all_match(body, names)])

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
@@ -19,6 +19,8 @@ from bayeslm.files import binary
 from bayeslm.files.layout import check_header
 from bayeslm.files.text import read_text
 from bayeslm.files.values import Options, convert
+from bayeslm.hints import Align, Fill, Label, MissingCodes
+from bayeslm.plain import Plain
 
 
 def _file_error(path: Path, error: Exception) -> DataError:
@@ -52,11 +54,11 @@ def _given_names(names: object) -> list[str] | None:
 
 
 def _read(
-    path: Any,
+    path: str | os.PathLike[str],
     options: Options,
     sep: str | None,
     encoding: str | None,
-    sheet: Any,
+    sheet: str | int | None,
     header: list[str] | None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """A file's typed columns, and the names of those made from value labels."""
@@ -114,11 +116,11 @@ def read_table(
     *,
     sep: str | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
-    na_values: Any = None,
+    decimal: Literal[".", ","] | None = None,
+    na_values: MissingCodes = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
-    names: Sequence[str] | None = None,
+    names: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Read a file as a data frame. The arguments are those of `read_panel`.
 
@@ -131,7 +133,7 @@ def read_table(
     return frame
 
 
-def _groups(wide: Any) -> list[list[Any]]:
+def _groups(wide: object) -> list[list[Plain]]:
     """Each variable's name followed by its columns. `wide_to_long` reports a faulty mapping."""
     if not isinstance(wide, Mapping):
         return []
@@ -150,16 +152,16 @@ def read_panel(
     cluster: str | None = None,
     *,
     wide: Mapping[str, Sequence[str | None]] | None = None,
-    times: Sequence[Any] | None = None,
-    align: str = "first",
-    fill: str | None = None,
+    times: Iterable[Label] | None = None,
+    align: Align = "first",
+    fill: Fill | None = None,
     sep: str | None = None,
     encoding: str | None = None,
-    decimal: str | None = None,
-    na_values: Any = None,
+    decimal: Literal[".", ","] | None = None,
+    na_values: MissingCodes = None,
     sheet: str | int | None = None,
     dayfirst: bool | None = None,
-    names: Sequence[str] | None = None,
+    names: str | Sequence[str] | None = None,
 ) -> Panel:
     """Read a panel from a text, Excel, Stata, SPSS or Parquet file.
 

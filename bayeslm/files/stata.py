@@ -20,10 +20,20 @@ _FIRST_UNICODE_FORMAT = 118
 
 
 class _ByteReader(StataReader):
-    """Gives each byte of text as one character, since pandas takes no encoding."""
+    """Gives each byte of text as one character, since pandas takes no encoding.
+
+    Every use of pandas' private names is in this class, and pyproject.toml bounds its version.
+    """
 
     def _set_encoding(self) -> None:
         self._encoding = "latin-1"
+
+    def label_set_names(self) -> list[str]:
+        """The set of value labels that each column uses, of which pandas has no public record."""
+        return self._lbllist
+
+    def is_unicode(self) -> bool:
+        return self._format_version >= _FIRST_UNICODE_FORMAT
 
 
 def _decoded(texts: list[str], encoding: str) -> dict[str, str] | None:
@@ -78,13 +88,12 @@ def _numbers(values: pd.Series, is_id: bool) -> pd.Series:
 
 def read_stata(
     file: BinaryIO, encoding: str | None, ids: Collection[str]
-) -> tuple[pd.DataFrame, dict[str, dict[int, str]]]:
+) -> tuple[pd.DataFrame, dict[str, dict[float, str]]]:
     """The codes of a Stata file, and the value labels of each column."""
     with _ByteReader(file, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public record of which column uses which set of labels.
-        uses = dict(zip(frame.columns, reader._lbllist, strict=True))
-        unicode = reader._format_version >= _FIRST_UNICODE_FORMAT
+        uses = dict(zip(frame.columns, reader.label_set_names(), strict=True))
+        unicode = reader.is_unicode()
     labels = {name: sets[used] for name, used in uses.items() if used in sets}
     worded = [name for name in frame.columns if frame[name].dtype.kind in "OU"]
     groups = [

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bayeslm.data.dates import date_readings, parse_dates
 from bayeslm.data.frames import find_column, take
 from bayeslm.data.labels import as_text, loose, plain, show, show_all
 from bayeslm.errors import DataError, warn
+from bayeslm.hints import Code, Label, MissingCodes
 
 _MISSING = {"", ".", "NA", "na", "N/A", "n/a", "N/a", "#N/A", "<NA>", "NaN", "nan", "NULL"}
 # These could be real labels, so they are missing only among numbers.
@@ -42,6 +43,9 @@ _RESPELL = {
     ",": str.maketrans(",", ".", ". '\u2019"),
 }
 
+#: What a column's distinct cells stand for.
+Values: TypeAlias = "Sequence[object] | np.ndarray | pd.Index"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -54,18 +58,18 @@ class Options:
 
     decimal: str | None = None
     dayfirst: bool | None = None
-    na_values: Any = None
+    na_values: MissingCodes = None
     time: str | None = None
     labels: Sequence[str] = ()
     keys: Sequence[str] = ()
     groups: Sequence[Sequence[str]] = ()
 
-    def missing_codes(self, columns: pd.Index) -> list[list[Any]]:
+    def missing_codes(self, columns: pd.Index) -> list[list[Code]]:
         """The caller's codes for a missing value, for each column."""
         if not isinstance(self.na_values, Mapping):
             keys = positions(columns, self.keys)
             return [[] if j in keys else _as_list(self.na_values) for j in range(len(columns))]
-        codes: list[list[Any]] = [[] for _ in columns]
+        codes: list[list[Code]] = [[] for _ in columns]
         for name, values in self.na_values.items():
             for j in positions(columns, self.wave_columns(name) or [find_column(columns, name)]):
                 codes[j] += _as_list(values)
@@ -75,16 +79,17 @@ class Options:
         return next((group[1:] for group in self.groups if group[0] == name), ())
 
 
-def _as_list(values: Any) -> list[Any]:
+def _as_list(values: object) -> list[Code]:
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [] if values is None else [values]
-    values = [plain(value) for value in values]
-    if not all(isinstance(value, str | int | float) for value in values):
-        raise DataError(f"na_values must be numbers or text, not {show(values)}")
-    return values
+    given = [plain(value) for value in values]
+    codes: list[Code] = [value for value in given if isinstance(value, str | int | float)]
+    if len(codes) < len(given):
+        raise DataError(f"na_values must be numbers or text, not {show(given)}")
+    return codes
 
 
-def positions(columns: pd.Index, names: Iterable[Any]) -> list[int]:
+def positions(columns: pd.Index, names: Iterable[Label]) -> list[int]:
     """Where the named columns are, leaving out any that the table does not have."""
     found = []
     for name in names:
@@ -95,7 +100,7 @@ def positions(columns: pd.Index, names: Iterable[Any]) -> list[int]:
     return found
 
 
-def is_code(values: Iterable[Any], codes: Sequence[Any]) -> np.ndarray:
+def is_code(values: Iterable[object], codes: Sequence[Code]) -> np.ndarray:
     """Which values are among the caller's missing codes, as numbers or as text."""
     texts = {loose(code) for code in codes}
     numbers = {float(text) for text in texts if re.fullmatch(r"[-+]?[0-9]+(\.[0-9]+)?", text)}
@@ -106,7 +111,7 @@ def is_code(values: Iterable[Any], codes: Sequence[Any]) -> np.ndarray:
 class _Column:
     """One variable's distinct cells, with the ways in which they can be read as numbers."""
 
-    def __init__(self, values: pd.Series, missing: list[Any], is_label: bool) -> None:
+    def __init__(self, values: pd.Series, missing: list[Code], is_label: bool) -> None:
         self.name, self.missing, self.is_label = values.name, missing, is_label
         self.codes, found = pd.factorize(values)
         cells = [_trimmed(c) if isinstance(c, str) else plain(c) for c in found.tolist()]
@@ -143,7 +148,7 @@ class _Column:
                 readings[mark] = np.array(list(map(float, respelt)))
         return readings
 
-    def spread(self, values: Any) -> pd.Series:
+    def spread(self, values: Values) -> pd.Series:
         """The column, given what each distinct cell that is not missing stands for."""
         position = np.append(np.where(self.present, np.cumsum(self.present) - 1, -1), -1)
         return take(pd.Series(values, name=self.name), position[self.codes])
@@ -184,7 +189,7 @@ def _numbers(column: _Column, decimal: str | None, usual: str | None) -> np.ndar
     )
 
 
-def _ids(column: _Column) -> Any:
+def _ids(column: _Column) -> Values:
     """Ids are numbers only where that loses nothing: 007, 1.10 and 1e3 stay as written."""
     texts = list(map(as_text, column.cells))
     whole = [text.removesuffix(".0") for text in texts]
@@ -202,7 +207,7 @@ def _ids(column: _Column) -> Any:
     return texts
 
 
-def _labels(column: _Column) -> list[Any]:
+def _labels(column: _Column) -> list[str] | list[bool]:
     """Text, with spellings that differ in letter case joined under the commonest."""
     texts = list(map(as_text, column.cells))
     keys = [text.casefold() for text in texts]
@@ -238,7 +243,7 @@ def _check_stray_words(column: _Column, texts: list[str]) -> None:
         )
 
 
-def _dates(column: _Column, options: Options, is_time: bool) -> Any:
+def _dates(column: _Column, options: Options, is_time: bool) -> Values | None:
     if all(isinstance(cell, dt.datetime) for cell in column.cells):
         return column.cells
     if not all(isinstance(cell, str | dt.date) for cell in column.cells):
@@ -312,7 +317,7 @@ def _is_text(values: pd.Series) -> bool:
     return values.dtype.kind in "OU" and pd.api.types.infer_dtype(values) == "string"
 
 
-def _without_codes(values: pd.Series, codes: list[Any]) -> pd.Series:
+def _without_codes(values: pd.Series, codes: list[Code]) -> pd.Series:
     if isinstance(values.dtype, pd.CategoricalDtype):
         categories = values.dtype.categories
         return values.cat.remove_categories(categories[is_code(categories.tolist(), codes)])

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from bayeslm.data.labels import show, show_all
 from bayeslm.errors import DataError
 from bayeslm.formulas.parse import Term
 from bayeslm.formulas.syntax import BASES, FORMULA_LIMITS, Node
+from bayeslm.hints import Label
 
 # A column is a product of factors, each at one of its levels or basis functions.
 Column = tuple[tuple[Node, int], ...]
@@ -28,6 +28,8 @@ def _codings(terms: Sequence[Term], categorical: set[Node]) -> dict[Term, list[d
 
     A term spans one block of contrasts for each subset of its categorical factors. It gets those
     that no simpler term has taken, and blocks that differ in one factor join as its full coding.
+
+    formulaic has the same rule, but only inside its materializer, which runs factors as Python.
     """
     taken: set[frozenset[Node]] = {frozenset()}
     codings = {}
@@ -54,11 +56,11 @@ def _join(blocks: list[dict[Node, bool]], block: dict[Node, bool]) -> None:
     return blocks.append(block)
 
 
-def _spell(level: Any) -> str:
+def _spell(level: Label) -> str:
     return level if isinstance(level, str) else show(level)
 
 
-def lay_out(terms: Sequence[Term], levels: Mapping[str, list[Any]]) -> dict[str, Column]:
+def lay_out(terms: Sequence[Term], levels: Mapping[str, list[Label]]) -> dict[str, Column]:
     """Name and define every column, in the order written. The first level is the reference."""
     categorical = {factor for term in terms for factor in term if factor.text in levels}
     codings = _codings(terms, categorical)

@@ -1,7 +1,9 @@
 """Parsing and checking a formula, with nothing evaluated.
 
 formulaic supplies the grammar. The terms are expanded here, so that each step can be held to a
-limit before it is taken.
+limit before it is taken, which formulaic's own expansion does not allow. This is the only module
+that imports formulaic. It reads the nodes and tokens of its syntax tree, which formulaic does not
+promise to keep, so pyproject.toml bounds the version.
 """
 
 from __future__ import annotations

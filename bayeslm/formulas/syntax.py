@@ -1,7 +1,7 @@
 """The expressions allowed inside a formula, checked and turned into a small tree.
 
 Formulas come in model files and saved results from other people. Their text is never given to
-``eval``: this module admits listed syntax alone, and `formula_values` interprets the tree.
+``eval``: this module admits listed syntax alone, and `values.py` interprets the tree.
 """
 
 from __future__ import annotations
@@ -9,9 +9,9 @@ from __future__ import annotations
 import ast
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias, TypedDict, cast
 
 import numpy as np
 
@@ -79,6 +79,35 @@ def check_size(what: str, size: float) -> None:
         raise ModelError(f"the limit on {what} in a formula is {FORMULA_LIMITS[what]:,}")
 
 
+Constant: TypeAlias = float | str
+
+
+class Options(TypedDict, total=False):
+    """What a node holds beside its arguments. Its kind decides which keys it has."""
+
+    name: str
+    lag: int
+    value: float
+    labels: list[Constant]
+    negate: bool
+    width: int
+    # The rest are written in the formula, and `_RULES` checks them.
+    n: int
+    reference: Constant
+    levels: list[Constant]
+    center: bool
+    scale: bool
+    ddof: int
+    degree: int
+    raw: bool
+    df: int
+    knots: list[float]
+    lower_bound: float
+    upper_bound: float
+    extrapolation: str
+    constraints: str
+
+
 @dataclass(frozen=True)
 class Node:
     """One step of an expression. Nodes with the same ``text`` are the same node.
@@ -89,7 +118,7 @@ class Node:
     text: str
     kind: str = field(compare=False)
     args: tuple[Node, ...] = field(default=(), compare=False)
-    options: dict[str, Any] = field(default_factory=dict, compare=False)
+    options: Options = field(default_factory=lambda: Options(), compare=False)
 
     def walk(self) -> Iterator[Node]:
         """Every node of the expression, arguments first."""
@@ -151,20 +180,19 @@ class Reader:
     def _text(self, tree: ast.AST) -> str:
         return self.unmask(ast.unparse(tree))
 
-    def _literal(self, tree: ast.expr) -> Any:
+    def _literal(self, tree: ast.expr) -> Constant | list[Constant] | None:
         """The value of a number, text or list of them; None for anything else."""
         match tree:
             case ast.Constant(value=bool() | int() | float() as value):
-                if not abs(value) < 1e300:
-                    raise ModelError("a number is too large")
-                return value
-            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float())):
-                return -self._literal(tree.operand)
+                return _bounded(value)
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
+                return -_bounded(value)
             case ast.Name(id=name) if self._quoted.get(name, "`")[0] != "`":
                 return self._quoted[name][1:-1]
             case ast.List(elts=parts) | ast.Tuple(elts=parts):
                 values = [self._literal(part) for part in parts]
-                return None if any(v is None or isinstance(v, list) for v in values) else values
+                constants = [v for v in values if isinstance(v, str | int | float)]
+                return constants if len(constants) == len(values) else None
         return None
 
     def _operand(self, tree: ast.expr, depth: int) -> Node:
@@ -181,8 +209,8 @@ class Reader:
         match tree:
             case ast.Name(id=name):
                 return self.column(name)
-            case ast.Constant(value=int() | float()):
-                return Node(self._text(tree), "number", options={"value": self._literal(tree)})
+            case ast.Constant(value=int() | float() as value):
+                return Node(self._text(tree), "number", options={"value": _bounded(value)})
             case ast.Attribute(value=ast.Name(id="np" | "numpy"), attr="pi"):
                 return Node("np.pi", "number", options={"value": np.pi})
             case ast.Call():
@@ -215,7 +243,9 @@ class Reader:
             if isinstance(tree, ast.BinOp) and fraction
             else (self._literal(tree), 1)
         )
-        return abs(top / bottom) if top is not None and bottom else np.inf
+        if isinstance(top, int | float) and isinstance(bottom, int | float) and bottom:
+            return abs(top / bottom)
+        return np.inf
 
     def _among(self, tree: ast.Compare, depth: int) -> Node | None:
         """A comparison with labels: ``x == "a"``, ``x != 2``, ``x in ["a", "b"]``."""
@@ -227,7 +257,7 @@ class Reader:
             labels = [labels]
         elif not (isinstance(op, ast.In | ast.NotIn) and isinstance(labels, list)):
             return None
-        options = {"labels": labels, "negate": isinstance(op, ast.NotEq | ast.NotIn)}
+        options = Options(labels=labels, negate=isinstance(op, ast.NotEq | ast.NotIn))
         return Node(self._text(tree), "among", (self._operand(left, depth),), options)
 
     def _call(self, tree: ast.Call, depth: int) -> Node:
@@ -255,7 +285,7 @@ class Reader:
                     f"are: {', '.join(allowed) or 'none'}"
                 )
             given[keyword.arg] = keyword.value
-        options = {key: self._option(name, key, value) for key, value in given.items()}
+        options = cast(Options, {key: self._option(name, key, x) for key, x in given.items()})
         if name == "lag":
             if not isinstance(tree.args[0], ast.Name):
                 raise ModelError("lag() takes a column, as in lag(y) or log(lag(x, 2))")
@@ -265,7 +295,7 @@ class Reader:
             options["width"] = _basis_width(name, options)
         return Node(self._text(tree), name, (self._operand(tree.args[0], depth),), options)
 
-    def _option(self, function: str, key: str, tree: ast.expr) -> Any:
+    def _option(self, function: str, key: str, tree: ast.expr) -> Constant | list[Constant]:
         if key == "reference" and isinstance(tree, ast.Call):
             # The spellings of patsy and formulaic: Treatment("b"), contr.treatment(base="b").
             inner = [*tree.args, *(keyword.value for keyword in tree.keywords)]
@@ -278,13 +308,19 @@ class Reader:
         return value
 
 
-def _is_number(value: Any) -> bool:
+def _bounded(number: float) -> float:
+    if not abs(number) < 1e300:
+        raise ModelError("a number is too large")
+    return number
+
+
+def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
 _COUNT = (lambda v: type(v) is int and v >= 1, "a whole number, 1 or more")
 _FLAG = (lambda v: isinstance(v, bool), "True or False")
-_RULES: dict[str, tuple[Any, str]] = {
+_RULES: dict[str, tuple[Callable[[object], bool], str]] = {
     **dict.fromkeys(["n", "df", "degree"], _COUNT),
     **dict.fromkeys(["raw", "center", "scale"], _FLAG),
     **dict.fromkeys(["lower_bound", "upper_bound"], (_is_number, "a number")),
@@ -297,7 +333,7 @@ _RULES: dict[str, tuple[Any, str]] = {
 }
 
 
-def _basis_width(name: str, options: dict[str, Any]) -> int:
+def _basis_width(name: str, options: Options) -> int:
     degree = options.setdefault("degree", 3 if name == "bs" else 1)
     check_size("the degree of a polynomial or spline", degree)
     if name == "poly":

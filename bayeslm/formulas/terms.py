@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bayeslm.arrays import Ints
 from bayeslm.data.frames import to_pandas
 from bayeslm.data.labels import (
     as_levels,
@@ -27,6 +28,8 @@ from bayeslm.formulas.parse import parse_formula
 from bayeslm.formulas.syntax import FORMULA_LIMITS, Node
 from bayeslm.formulas.transforms import STATEFUL, State, learn_state, state_shape
 from bayeslm.formulas.values import FrameSource, PanelSource, Source
+from bayeslm.hints import Frame, Label
+from bayeslm.plain import Plain
 
 MAX_MATRIX_ENTRIES = 500_000_000
 _BLOCK_ENTRIES = 1 << 19
@@ -66,9 +69,9 @@ def _is_categorical(factor: Node, panel: Panel) -> bool:
     return dtype.kind not in "iufb"
 
 
-def _learn_levels(factor: Node, sources: Iterator[tuple[slice, Source]]) -> list[Any]:
+def _learn_levels(factor: Node, sources: Iterator[tuple[slice, Source]]) -> list[Label]:
     """The levels of a factor, with the reference first."""
-    levels = factor.options.get("levels")
+    levels: Sequence[Label] | None = factor.options.get("levels")
     if levels is None:
         seen = None
         for _, source in sources:
@@ -98,10 +101,10 @@ def _learn_levels(factor: Node, sources: Iterator[tuple[slice, Source]]) -> list
     return [levels[at], *levels[:at], *levels[at + 1 :]]
 
 
-def _warn_of_numbers_as_text(factor: Node, levels: list[Any]) -> None:
+def _warn_of_numbers_as_text(factor: Node, levels: Sequence[Label]) -> None:
     words = np.array([not is_number(str(level).strip("%$€£ ")) for level in levels])
     if len(levels) > 5 and words.mean() < 0.25:
-        cause = f" because of {show(levels[words.argmax()])}" if words.any() else ""
+        cause = f" because of {show(levels[int(words.argmax())])}" if words.any() else ""
         warn(
             f"covariate {factor.text!r} is text{cause}, so each of its {len(levels)} values gets "
             f"its own effect; convert it to numbers (see na_values), or write C({factor.text})"
@@ -112,7 +115,7 @@ def _fill(
     out: np.ndarray,
     source: Source,
     columns: Mapping[str, Column],
-    levels: Mapping[str, list[Any]],
+    levels: Mapping[str, list[Label]],
 ) -> None:
     """Write the columns into ``out`` (row, column)."""
     values: dict[Node, np.ndarray] = {}
@@ -166,13 +169,13 @@ class Terms:
     names: tuple[str, ...]
     mean: np.ndarray = field(repr=False)
     sd: np.ndarray = field(repr=False)
-    levels: dict[str, list[Any]] = field(repr=False)
+    levels: dict[str, list[Label]] = field(repr=False)
     mixes: dict[int, list[float]] = field(repr=False)
     _states: dict[str, State] = field(repr=False)
     _columns: dict[str, Column] = field(repr=False)
 
     @classmethod
-    def learn(cls, text: str, panel: Panel, cells: Any) -> Terms:
+    def learn(cls, text: str, panel: Panel, cells: Ints) -> Terms:
         """Learn levels, scaling and knots at the cells where the model needs the formula.
 
         Raises
@@ -223,7 +226,7 @@ class Terms:
         """The factors whose product each column is, as the formula writes them."""
         return [[factor.text for factor, _ in column] for column in self._columns.values()]
 
-    def matrix(self, panel: Panel, cells: Any) -> np.ndarray:
+    def matrix(self, panel: Panel, cells: ArrayLike) -> np.ndarray:
         """The covariates at some cells of any panel: float64 (cell, term), on the user's scale.
 
         A subject of weight zero has no say in a fit, so what cannot be computed for it is the mean.
@@ -237,7 +240,7 @@ class Terms:
                 np.copyto(out[block], self.mean, where=~np.isfinite(out[block]))
         return out
 
-    def matrix_at(self, frame: Any) -> np.ndarray:
+    def matrix_at(self, frame: Frame) -> np.ndarray:
         """The covariates at chosen values: float64 (row, term).
 
         A lagged value goes in a column named ``"lag(y)"`` or ``"lag(y, 2)"``.
@@ -248,7 +251,7 @@ class Terms:
         _fill(out, FrameSource(frame, self._states), self._columns, self.levels)
         return out
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Plain]:
         """Everything learned, as plain JSON."""
         return {
             "text": self.text,
@@ -264,7 +267,7 @@ class Terms:
         }
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> Terms:
+    def from_dict(cls, stored: Mapping[str, Plain]) -> Terms:
         """Restore what `to_dict` wrote, checking the formula and its state again."""
         try:
             text = stored["text"]
@@ -294,7 +297,7 @@ class Terms:
         return cls(text, tuple(columns), mean, sd, levels, mixes, states, columns)
 
 
-def _stored_numbers(values: Any, size: int, key: str) -> np.ndarray:
+def _stored_numbers(values: Plain, size: int, key: str) -> np.ndarray:
     numbers = np.array(values, dtype=np.float64)
     if numbers.shape != (size,) or not np.isfinite(numbers).all():
         raise ValueError(f"{key} must be {size} finite numbers")

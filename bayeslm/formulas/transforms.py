@@ -1,11 +1,13 @@
 """The functions of a formula that learn from the data: scaling, polynomials and splines.
 
 Each learns a dict of lists of numbers, in which weight 3 counts as three copies.
+
+formulaic's transforms cannot stand in. They learn without weights. Applied to a learned state they
+agree with these only to rounding, and they take that state through a private argument, in a layout
+other than the one that saved results hold.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -118,7 +120,7 @@ def _natural_basis(x: np.ndarray, knots: list[float]) -> np.ndarray:
     return spline(near) + (x - near)[:, None] * spline(near, 1)
 
 
-def apply_state(node: Node, x: np.ndarray, state: State) -> Any:
+def apply_state(node: Node, x: np.ndarray, state: State) -> np.ndarray:
     """Transform ``x`` (cell,) into an array (cell,), or (cell, column) for a basis."""
     if node.kind in ("bs", "cr"):
         return _apply_spline(node, x, state)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError
 from bayeslm.formulas.syntax import UFUNCS, Node
 from bayeslm.formulas.transforms import State, apply_state
+from bayeslm.hints import Label
 
 
 class Source:
@@ -75,7 +75,7 @@ class Source:
         self._require(node, codes < 0)
         return codes, labels
 
-    def positions(self, node: Node, levels: Sequence[Any]) -> np.ndarray:
+    def positions(self, node: Node, levels: Sequence[Label]) -> np.ndarray:
         """The position in ``levels`` of each row's label, as floats."""
         codes, labels = self.labels(node)
         positions = np.append(match_levels(labels, levels), -1)[codes]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayeslm.parts.schema import Schema
 
@@ -18,6 +18,6 @@ def with_encoding(params: xr.Dataset, schema: Schema) -> xr.Dataset:
     return params
 
 
-def encoding_of(params: Any) -> Schema | None:
+def encoding_of(params: object) -> Schema | None:
     text = getattr(params, "attrs", {}).get(_KEY)
     return None if text is None else Schema.from_dict(json.loads(text))

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from bayeslm.limits import check_limit
 from bayeslm.model.description import Description, has_random_intercept, term_keys
 from bayeslm.parameters import TOO_MANY, Parameter, Simplex
 from bayeslm.parameters.priors import Prior
+from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable, arrays_in
 from bayeslm.parts.schema import Schema
 
@@ -107,7 +107,7 @@ class Structure:
     def coords(self) -> dict[str, pd.Index]:
         return self.context.coords
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {
             key: value
             for key, value in vars(self).items()
@@ -115,7 +115,7 @@ class Structure:
         }
 
     @cached_property
-    def _traced(self) -> tuple[Recorder, Values, Any]:
+    def _traced(self) -> tuple[Recorder, Values, Scalar]:
         recorder = Recorder()
         theta = recorder.inputs(self.size)
         made = {p.name: p.constrain(theta[self.slices[p.name]]) for p in self.parameters}
@@ -160,21 +160,22 @@ class Structure:
             values[p.name].flat[at] = recorder.inputs(len(at))
         return recorder, values
 
-    def coefficients_of(self, values: Values) -> list[Any]:
+    def coefficients_of(self, values: Values) -> list[Scalar]:
         return _flatten([table.coefficients(values) for table in self.tables])
 
     def reported(self, values: Values) -> dict[str, Variable]:
         return {name: found for part in self.parts for name, found in part.report(values).items()}
 
     @cached_property
-    def _report_tape(self) -> tuple[Tape, dict[str, Variable]]:
+    def _report_tape(self) -> tuple[Tape, dict[str, tuple[tuple[str, ...], tuple[int, ...]]]]:
+        """The tape, and the axes and shape of each array in its output."""
         recorder, values, _ = self._traced
         found = {
             name: Variable(v.dims, np.asarray(v.values))
             for name, v in self.reported(values).items()
         }
         tape = recorder.tape([x for variable in found.values() for x in variable.values.flat])
-        return tape, {name: Variable(v.dims, v.values.shape) for name, v in found.items()}
+        return tape, {name: (v.dims, v.values.shape) for name, v in found.items()}
 
     def free_parameters(self, theta: Floats) -> dict[str, Variable]:
         """What the parts report, for any leading axes of ``theta``."""
@@ -269,5 +270,5 @@ class Structure:
         return next(p for p in self.parameters if position < self.slices[p.name].stop)
 
 
-def _flatten(coefficients: list[tuple[Array, Array]]) -> list[Any]:
+def _flatten(coefficients: list[tuple[Array, Array]]) -> list[Scalar]:
     return [x for pair in coefficients for array in pair for x in array.flat]

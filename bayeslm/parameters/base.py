@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bayeslm.kernel.trace import zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters.priors import Prior, choices, draw, log_density, support
 from bayeslm.parameters.relabelling import Relabelling, is_period
+from bayeslm.parameters.scalar import Scalar
 
 #: A probability or a positive number below this is on the boundary.
 BOUNDARY = 1e-6
@@ -33,7 +34,7 @@ class Parameter:
     prior: Prior
     free: Bools = field(default_factory=lambda: np.array(True))
     neutral: Floats | None = None
-    spread: Any = 1.0
+    spread: float | Floats = 1.0
     support: ClassVar[str] = "real"
 
     def __post_init__(self) -> None:
@@ -54,7 +55,7 @@ class Parameter:
         rows = (i * width + np.flatnonzero(r) for i, r in enumerate(self.free.reshape(-1, width)))
         return [row for row in rows if len(row) >= least]
 
-    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         """One vector's value and log-Jacobian."""
         raise NotImplementedError
 
@@ -64,7 +65,7 @@ class Parameter:
     def _length(self, at: Ints) -> int:
         return len(at)
 
-    def constrain(self, theta: Array) -> tuple[Array, Any]:
+    def constrain(self, theta: Array) -> tuple[Array, Scalar]:
         """The value that unconstrained numbers stand for, and the map's log-Jacobian."""
         value = zeros(self.start.size, theta) + self.start.ravel()
         log_jacobian, first = 0.0, 0
@@ -112,7 +113,7 @@ class Parameter:
                 f"{self.start.shape} with axes ({', '.join(self.dims)})"
             ) from None
 
-    def log_prior(self, value: Array) -> Any:
+    def log_prior(self, value: Array) -> Scalar:
         flat = value.ravel()
         return sum(log_density(self.prior, flat[at], a) for at, a in self._arguments_at())
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.kernel.trace import exp, log, maximum
 from bayeslm.parameters.base import Parameter
+from bayeslm.parameters.scalar import Scalar
 
 
 @dataclass
@@ -19,7 +20,7 @@ class Positive(Parameter):
     unit: float = 1.0
     support: ClassVar[str] = "positive"
 
-    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         return exp(theta) * self.unit, theta.sum() + len(at) * np.log(self.unit)
 
     def _to_theta(self, value: Floats, at: Ints) -> Floats:
@@ -43,7 +44,7 @@ class Gap(Positive):
     and thresholds move together, and NUTS would diverge there.
     """
 
-    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         top = maximum(theta, 0.0)
         value = top + log(exp(-top) + exp(theta - top))
         return value, (theta - value).sum()

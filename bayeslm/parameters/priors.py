@@ -4,41 +4,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError, suggest
 from bayeslm.kernel.trace import log
-from bayeslm.plain import FrozenMap, check_keys, numbers, thaw
+from bayeslm.parameters.scalar import Scalar
+from bayeslm.plain import FrozenMap, Numbers, Plain, check_keys, numbers, thaw
 
+Distribution: TypeAlias = Literal[
+    "Dirichlet", "Normal", "StudentT", "HalfNormal", "LogNormal", "Gamma"
+]
 _lgamma = np.vectorize(math.lgamma, otypes=[float])
 
 
-def _normal(x: Any, mu: Any, sigma: Any) -> Any:
+def _normal(x: Array, mu: float | Floats, sigma: Floats) -> Array:
     z = (x - mu) / sigma
     return z * z * -0.5 - np.log(sigma * math.sqrt(2 * math.pi))
 
 
-def _student(x: Any, nu: Any, mu: Any, sigma: Any) -> Any:
+def _student(x: Array, nu: Floats, mu: Floats, sigma: Floats) -> Array:
     z = (x - mu) / sigma
     constant = _lgamma((nu + 1) / 2) - _lgamma(nu / 2) - np.log(sigma * np.sqrt(nu * math.pi))
     return constant - (nu + 1) / 2 * log(1 + z * z / nu)
 
 
-def _gamma(x: Any, alpha: Any, beta: Any) -> Any:
+def _gamma(x: Array, alpha: Floats, beta: Floats) -> Array:
     return (alpha - 1) * log(x) - beta * x + (alpha * np.log(beta) - _lgamma(alpha))
 
 
-def _dirichlet(x: Any, alpha: Any) -> Any:
+def _dirichlet(x: Array, alpha: Floats) -> Array:
     return (alpha - 1) * log(x) + (math.lgamma(alpha.sum()) / len(alpha) - _lgamma(alpha))
 
 
 class _Distribution(NamedTuple):
     support: str
     defaults: dict[str, float | None]
-    log_density: Callable[..., Any]
-    draw: Callable[..., Any]
+    log_density: Callable[..., Array]
+    draw: Callable[..., Floats]
 
 
 _DISTRIBUTIONS = {
@@ -93,7 +99,7 @@ class Prior:
     Prior('Dirichlet', alpha=[[8, 2], [2, 8]])
     """
 
-    def __init__(self, distribution: str, /, **arguments: Any) -> None:
+    def __init__(self, distribution: Distribution, /, **arguments: ArrayLike) -> None:
         if not isinstance(distribution, str) or distribution not in _DISTRIBUTIONS:
             raise ModelError(
                 f"there is no prior {distribution!r}; choose from {', '.join(_DISTRIBUTIONS)}."
@@ -111,21 +117,21 @@ class Prior:
         self._distribution, self._arguments = distribution, FrozenMap(values)
 
     @property
-    def distribution(self) -> str:
+    def distribution(self) -> Distribution:
         """The distribution's name."""
         return self._distribution
 
     @property
-    def arguments(self) -> Mapping[str, Any]:
+    def arguments(self) -> Mapping[str, Numbers]:
         """The distribution's arguments."""
         return self._arguments
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Plain]:
         """The prior as in a model file."""
         return {"distribution": self.distribution, **thaw(self.arguments)}
 
     @classmethod
-    def from_dict(cls, table: Any) -> Prior:
+    def from_dict(cls, table: Mapping[str, Plain]) -> Prior:
         """The inverse of `to_dict`."""
         if not isinstance(table, Mapping) or "distribution" not in table:
             raise ModelError(
@@ -141,7 +147,7 @@ class Prior:
         return hash((self.distribution, self._arguments))
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: Numbers) -> str:
             return (
                 f"[{', '.join(map(show, value))}]" if isinstance(value, tuple) else f"{value:.4g}"
             )
@@ -160,11 +166,11 @@ def choices(kind: str) -> list[str]:
     return [name for name, found in _DISTRIBUTIONS.items() if found.support == kind]
 
 
-def log_density(prior: Prior, x: Any, arguments: Mapping[str, Any]) -> Any:
+def log_density(prior: Prior, x: Array, arguments: Mapping[str, Floats]) -> Scalar:
     """The joint log density of a vector ``x``, given arguments of the same length."""
     return _DISTRIBUTIONS[prior.distribution].log_density(x, **arguments).sum()
 
 
-def draw(prior: Prior, rng: np.random.Generator, arguments: Mapping[str, Any]) -> Any:
+def draw(prior: Prior, rng: np.random.Generator, arguments: Mapping[str, Floats]) -> Floats:
     """One random vector, as long as the arguments."""
     return _DISTRIBUTIONS[prior.distribution].draw(rng, **arguments)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.kernel.trace import exp
 from bayeslm.parameters.base import Parameter
 from bayeslm.parameters.relabelling import Relabelling
+from bayeslm.parameters.scalar import Scalar
 
 
 @dataclass
@@ -22,9 +22,9 @@ class Real(Parameter):
     ``mixing``, that upper triangle is applied to theta along the first axis, before the unit.
     """
 
-    unit: Any = 1.0
-    origin: Any = 0.0
-    reference: Any = None
+    unit: float | Floats = 1.0
+    origin: float | Floats = 0.0
+    reference: int | Ints | None = None
     odd: bool = False
     loading: bool = False
     mixing: Floats | None = None
@@ -41,7 +41,7 @@ class Real(Parameter):
         mixed = [sum(row[j] * rows[j] for j in np.flatnonzero(row)) for row in self.mixing]
         return np.array(mixed).reshape(theta.shape)
 
-    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         origin, unit = self.scale(at)
         stretch = 0.0 if self.mixing is None else np.log(np.diagonal(self.mixing)).mean()
         return origin + self.mix(theta) * unit, (np.log(unit) + stretch).sum()
@@ -72,7 +72,7 @@ class Ordered(Parameter):
     def vectors(self) -> list[Ints]:
         return self._rows(1)
 
-    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         return np.cumsum(np.concatenate([theta[:1], exp(theta[1:])])), theta[1:].sum()
 
     def _to_theta(self, value: Floats, at: Ints) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.kernel.trace import exp, largest, log, zeros
 from bayeslm.parameters.base import Parameter
 from bayeslm.parameters.priors import Prior
+from bayeslm.parameters.scalar import Scalar
 
 
 @dataclass
@@ -34,7 +35,7 @@ class Simplex(Parameter):
     def _length(self, at: Ints) -> int:
         return len(at) - 1
 
-    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Any]:
+    def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         value = softmax(np.concatenate([zeros(1, theta), theta]))
         return value, log(value).sum() if value.dtype == object else 0.0
 

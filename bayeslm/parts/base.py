@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError
-from bayeslm.hints import Params
+from bayeslm.hints import Label, Params
 from bayeslm.parameters import Parameter
 from bayeslm.parameters.relabelling import Relabelling, Timeline, Use, is_period
 from bayeslm.parts.schema import Schema
@@ -19,14 +20,14 @@ from bayeslm.parts.schema import Schema
 #: Each parameter's value by its name: numbers, or traced values.
 Values = dict[str, Array]
 #: A user's parameters by name: labelled arrays, or whatever NumPy can read.
-Arrays = Mapping[Any, Any]
+Arrays = Mapping[str, ArrayLike]
 
 
 class Variable(NamedTuple):
     """A reported array and the names of its axes."""
 
     dims: tuple[str, ...]
-    values: Any
+    values: Array
 
 
 class StateSpace:
@@ -56,7 +57,7 @@ class Context:
     coords: dict[str, pd.Index] = field(default_factory=dict)
     claimed: set[str] = field(default_factory=set)
 
-    def axis(self, name: str, labels: Iterable[Any]) -> str:
+    def axis(self, name: str, labels: Iterable[Label]) -> str:
         """Declare an axis and return its name."""
         index = labels if isinstance(labels, pd.Index) else pd.Index(list(labels))
         if not self.coords.setdefault(name, index).equals(index):
@@ -82,7 +83,8 @@ def arrays_in(params: Params) -> Arrays:
     found = getattr(params, "params", params)
     if not isinstance(found, Mapping):
         raise ModelError("params must be a result's params, or a dictionary of arrays like it")
-    return found
+    # A Dataset promises only hashable keys.
+    return cast(Arrays, found)
 
 
 class Given:
@@ -96,7 +98,8 @@ class Given:
         wanted = f"the model needs {name!r} with axes ({', '.join(dims)}) of sizes {shape}"
         if name not in self._params:
             raise ModelError(f"params lacks a variable: {wanted}")
-        array = self._params[name]
+        # It may be a DataArray, which is told by its attributes so that xarray need not load.
+        array: Any = self._params[name]
         if set(getattr(array, "dims", ("?",))) == set(dims):
             array = array.transpose(*dims)
             for dim in dims:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
+from bayeslm.hints import Matrix
 from bayeslm.kernel.trace import largest, zeros
 from bayeslm.parameters import Gap, Real, Simplex, one_pseudo_observation
 from bayeslm.parameters.priors import Prior
@@ -18,7 +18,7 @@ from bayeslm.parts.baselines import by_class, check_read
 from bayeslm.parts.conditional import Conditional, Layout
 
 
-def as_matrix(what: str, design: Any) -> Floats:
+def as_matrix(what: str, design: Matrix) -> Floats:
     """A design as (row, column), refused unless its columns are independent."""
     matrix = np.array(design, dtype=float)
     matrix = matrix.reshape(-1, matrix.shape[-1])
@@ -63,7 +63,7 @@ class Coefficients(Part):
     """
 
     def __init__(
-        self, context: Context, name: str, design: Floats, inequalities: Any = None
+        self, context: Context, name: str, design: Floats, inequalities: Matrix | None = None
     ) -> None:
         self.context, self.name, self.design = context, name, design
         self.tables: list[Designed] = []

@@ -7,23 +7,24 @@ and each row's reference (under an ordered link, its first cell).
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from bayeslm.arrays import Array, Bools, Ints
 from bayeslm.kernel.trace import exp, log, maximum, normal_mass, require, sqrt, zeros
 from bayeslm.parameters import softmax
+from bayeslm.parameters.scalar import Scalar
 
 #: Probits are about this many times logits.
 PROBIT_SCALE = 0.59
 _FAR = 1e6
 
 
-def _global(logits: Array) -> list[Any]:
+def _global(logits: Array) -> list[Scalar]:
     """logit P(Y >= y)."""
     odds = exp(-logits[1:])
     above = 1 / (1 + odds)
@@ -34,12 +35,12 @@ def _global(logits: Array) -> list[Any]:
     return [odds[0] * above[0], *middle, above[-1]]
 
 
-def _probit(logits: Array) -> list[Any]:
+def _probit(logits: Array) -> list[Scalar]:
     """The normal quantile of P(Y >= y)."""
     return [maximum(normal_mass(a, b), 0.0) for a, b in pairwise([_FAR, *logits[1:], -_FAR])]
 
 
-def _continuation(logits: Array) -> list[Any]:
+def _continuation(logits: Array) -> list[Scalar]:
     """log P(Y >= y) / P(Y = y - 1)."""
     cells, left = [], 1.0
     for odds in exp(-logits[1:]):
@@ -48,7 +49,7 @@ def _continuation(logits: Array) -> list[Any]:
     return [*cells, left]
 
 
-def _normal_quantile(logit: Any) -> Any:
+def _normal_quantile(logit: Scalar) -> Scalar:
     """The probit of the probability with this logit, by Newton's method."""
     z = logit / sqrt(2.55 + 0.5 * maximum(logit, -logit))
     for _ in range(5):
@@ -68,7 +69,7 @@ class Link:
 
     name: str
     mask: Bools
-    against: Any = 0
+    against: int | Ints = 0
 
     @property
     def cumulative(self) -> bool:
@@ -90,22 +91,23 @@ class Link:
     def has_logit(self) -> Bools:
         return self.mask & (np.arange(self.mask.shape[-1]) != self.reference[..., None])
 
-    def _rows(self, array: Array) -> list[tuple[tuple[Any, ...], Any]]:
+    def _rows(self, array: Array) -> list[tuple[tuple[int | Bools, ...], Ints]]:
         """For each row of ``array``: the index of its possible cells, and its reference."""
         mask = np.broadcast_to(self.mask, array.shape)
         reference = np.broadcast_to(self.reference, array.shape[:-1])
         return [((*row, mask[row]), reference[row]) for row in np.ndindex(array.shape[:-1])]
 
     def probabilities(self, logits: Array) -> Array:
-        inverse: Any = {
+        inverses: dict[str, Callable[[Array], Array | list[Scalar]]] = {
             "multinomial": softmax,
             "global": _global,
             "probit": _probit,
             "continuation": _continuation,
-        }[self.name]
+        }
+        inverse = inverses[self.name]
         result = zeros(logits.shape, logits)
         for cells, _ in self._rows(logits):
-            result[cells] = inverse(logits[cells]) if cells[-1].sum() > 1 else 1.0
+            result[cells] = inverse(logits[cells]) if np.count_nonzero(cells[-1]) > 1 else 1.0
         return result
 
     def logits(self, probabilities: Array) -> Array:

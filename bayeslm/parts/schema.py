@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from bayeslm.data import labels
 from bayeslm.formulas import Terms
+from bayeslm.plain import Plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Schema:
     #: The covariates that change within some subject.
     changing: tuple[str, ...] = ()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Plain]:
         return {
             "times": labels.to_json(self.times),
             "first": self.first,
@@ -40,7 +40,7 @@ class Schema:
         }
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Schema:
+    def from_dict(cls, saved: dict[str, Plain]) -> Schema:
         return cls(
             labels.from_json(saved["times"]),
             int(saved["first"]),

@@ -5,25 +5,26 @@ from __future__ import annotations
 import dataclasses
 import datetime
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from bayeslm.errors import ModelError, suggest
 from bayeslm.formulas import check_formula
+from bayeslm.hints import Label
 from bayeslm.plain import Plain, check_keys, freeze, numbers, thaw
 
 
 class Spec:
     """Base of the frozen dataclasses that describe a model."""
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _refuse(self, reason: str) -> ModelError:
         return ModelError(f"{type(self).__name__}: {reason}")
 
-    def _choice(self, name: str, options: Iterable[str], value: Any = None) -> None:
+    def _choice(self, name: str, options: Iterable[str], value: object = None) -> None:
         value, names = getattr(self, name) if value is None else value, list(options)
         if not isinstance(value, str) or value not in names:
             raise self._refuse(
@@ -43,7 +44,7 @@ class Spec:
             raise self._refuse(f"{name} must be a whole number of at least {least}, not {value!r}")
         self._set(name, int(value))
 
-    def _labels(self, name: str, value: Any) -> tuple[Any, ...]:
+    def _labels(self, name: str, value: object) -> tuple[Label, ...]:
         value = freeze(value)
         kinds = (str, int, float, datetime.date)
         if not isinstance(value, tuple) or not all(isinstance(x, kinds) and x == x for x in value):
@@ -63,7 +64,7 @@ class Spec:
                 raise self._refuse(f'formula must be text such as "age + sex", not {formula!r}')
             check_formula(formula)
 
-    def _given(self) -> dict[str, Any]:
+    def _given(self) -> dict[str, object]:
         """The fields that differ from their defaults."""
         return {
             field.name: getattr(self, field.name)

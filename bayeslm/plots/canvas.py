@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib as mpl
 import numpy as np
@@ -13,9 +13,12 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_hex
+from matplotlib.typing import LineStyleType
+from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
+from bayeslm.hints import Label
 
 INK, GREY, FAINT = "#222222", "#666666", "#e6e6e6"
 # States are ordered, so their colours get steadily lighter: the order survives a grey print.
@@ -23,11 +26,21 @@ _RAMP = LinearSegmentedColormap.from_list(
     "states", ["#1d1f54", "#2b559b", "#238f94", "#7ba645", "#f0a820"]
 )
 _MARKERS = "os^DvPX<>*"
-_LINES = ("-", "--", "-.", ":", (0, (6, 1.5)), (0, (3, 1, 1, 1, 1, 1)), (0, (1, 3)))
+_LINES: tuple[LineStyleType, ...] = (
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (6, 1.5)),
+    (0, (3, 1, 1, 1, 1, 1)),
+    (0, (1, 3)),
+)
 _HATCHES = ("", "///", "", "...", "", "\\\\\\", "", "xx")
 #: About the width of one character of a label, in inches.
 CHARACTER = 0.075
 SMALL = 9.0
+#: A key of a legend: an artist, or several drawn over each other.
+Handle: TypeAlias = Artist | tuple[Artist, ...]
 
 
 class Style(NamedTuple):
@@ -35,7 +48,7 @@ class Style(NamedTuple):
 
     color: str
     marker: str
-    line: Any
+    line: LineStyleType
     hatch: str
 
 
@@ -52,7 +65,7 @@ def styles(count: int) -> list[Style]:
     ]
 
 
-def spelled(value: Any) -> str:
+def spelled(value: object) -> str:
     """A label as its owner would write it: 3 for 3.0, and a date without midnight."""
     if isinstance(value, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
@@ -61,7 +74,7 @@ def spelled(value: Any) -> str:
     return str(value)
 
 
-def plain(value: Any, width: int = 1000) -> str:
+def plain(value: object, width: int = 1000) -> str:
     """A label wrapped to ``width`` characters, in which Matplotlib will find no mathematics."""
     lines = [part for line in spelled(value).split("\n") for part in textwrap.wrap(line, width)]
     text = "\n".join(lines)
@@ -115,7 +128,7 @@ def title(ax: Axes, heading: str, notes: Iterable[str] = ()) -> None:
     ax.set_title(plain("\n".join(lines), width), loc="left", fontsize=10)
 
 
-def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], heading: str = "") -> None:
+def legend(ax: Axes, handles: Sequence[Handle], labels: Sequence[str], heading: str = "") -> None:
     # Matplotlib drops labels that start with an underscore, so the texts are set afterwards.
     box = ax.legend(
         handles,
@@ -134,7 +147,7 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], heading: 
         text.set_text(plain(label, 24))
 
 
-def label_columns(ax: Axes, positions: Any, labels: Iterable[Any]) -> None:
+def label_columns(ax: Axes, positions: ArrayLike, labels: Iterable[Label]) -> None:
     """Ticks for an ordered axis: fewer where there are many, and slanted where they are long."""
     texts = [plain(label, 22) for label in labels]
     room, needed = 0.8 * inches(ax)[0], CHARACTER * (extent(texts)[0] + 1.5)
@@ -147,7 +160,7 @@ def label_columns(ax: Axes, positions: Any, labels: Iterable[Any]) -> None:
     ax.set_xticks(np.asarray(positions)[::step], texts[::step], **slant)
 
 
-def time_axis(ax: Axes, times: Iterable[Any], name: str) -> Floats:
+def time_axis(ax: Axes, times: Iterable[Label], name: str) -> Floats:
     """Label the x axis with occasions, a step of the chain apart, and give their positions."""
     labels = list(times)
     positions = np.arange(len(labels), dtype=float)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
+from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
+from bayeslm.hints import Seed
 from bayeslm.plots import canvas, extract
 from bayeslm.plots.canvas import spelled
 from bayeslm.results.posterior import Posterior
@@ -27,12 +30,12 @@ _OUTSIDE = "outside the interval"
 
 def predictive_check(
     posterior: Posterior,
-    check: str | None = None,
+    check: Literal["share", "move", "mean", "sd", "autocorrelation"] | None = None,
     *,
     item: str | None = None,
     draws: int = 200,
     level: float = 0.95,
-    seed: int | None = None,
+    seed: Seed = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One item's observed statistics against those of panels replicated from the posterior.
@@ -83,7 +86,7 @@ def predictive_check(
     return ax
 
 
-def _rings(ax: Axes, x: Any, y: Any) -> Line2D:
+def _rings(ax: Axes, x: ArrayLike, y: ArrayLike) -> Line2D:
     return ax.plot(x, y, "o", ms=11, mfc="none", mec="#c2410c", label=_OUTSIDE, zorder=4)[0]
 
 
@@ -92,7 +95,7 @@ def _by_wave(ax: Axes | None, table: pd.DataFrame, keys: list[str], time_name: s
     levels = [name for name, _ in groups] if table["check"].iloc[0] == "share" else []
     ax = canvas.axes(ax, 5.0, 3.7, [*levels, *keys])
     x = canvas.time_axis(ax, groups[0][1]["time"], time_name)
-    handles: list[Any] = []
+    handles: list[canvas.Handle] = []
     for (name, rows), style in zip(groups, canvas.styles(len(groups)), strict=True):
         ax.fill_between(x, rows["lower"], rows["upper"], color=style.color, alpha=0.2, lw=0)
         if len(x) == 1:
@@ -124,7 +127,7 @@ def _by_pair(ax: Axes | None, table: pd.DataFrame, keys: list[str]) -> Axes:
     y, color = np.arange(len(table)), "#a9c8e2"
     ax.hlines(y, table["lower"], table["upper"], color=color, lw=7)
     mean = ax.plot(table["mean"], y, "|", color="#2b559b", ms=10)[0]
-    handles: list[Any] = [
+    handles: list[canvas.Handle] = [
         ax.plot(table["observed"], y, "o", color=canvas.INK, ms=4.5, label="observed")[0],
         (Patch(color=color, lw=0), mean),
         _rings(ax, table["observed"][table["outside"]], y[table["outside"]]),
@@ -143,9 +146,9 @@ def _by_pair(ax: Axes | None, table: pd.DataFrame, keys: list[str]) -> Axes:
     return ax
 
 
-def _signed_root(x: Any) -> Any:
+def _signed_root(x: Floats) -> Floats:
     return np.sign(x) * np.sqrt(np.abs(x))
 
 
-def _signed_square(x: Any) -> Any:
+def _signed_square(x: Floats) -> Floats:
     return x * np.abs(x)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError, suggest
+from bayeslm.hints import Criterion
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
@@ -17,7 +18,7 @@ from bayeslm.results.base import Result
 if TYPE_CHECKING:
     from bayeslm.analysis.selection import Selection
 
-_CRITERIA = ("bic", "aic", "sabic")
+_CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
 _METHODS = {"ml": "ML", "map": "MAP", "posterior": "Posterior"}
 _STATE_AXES = ("state", "from_state", "to_state", "previous_state", "state_above")
 #: By default, no further table is added to a plot that it would take above this many rows.
@@ -25,7 +26,10 @@ _MOST_ROWS = 40
 
 
 def selection(
-    selection: Selection, *, criteria: str | Sequence[str] | None = None, ax: Axes | None = None
+    selection: Selection,
+    *,
+    criteria: Criterion | Sequence[Criterion] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Information criteria against the number of states, with a ring around each one's lowest.
 
@@ -78,7 +82,7 @@ def selection(
     return ax
 
 
-def _count(number: Any, noun: str, ending: str) -> str:
+def _count(number: float, noun: str, ending: str) -> str:
     return f"{int(number)} {noun}{ending * int(number != 1)}"
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
 from bayeslm.estimates import derived
+from bayeslm.hints import Label
 from bayeslm.model.description import max_lag
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
@@ -23,11 +24,11 @@ def covariate_effects(
     result: Result,
     covariate: str,
     *,
-    values: Iterable[Any] | None = None,
-    at: Mapping[str, Any] | None = None,
+    values: Iterable[Label] | None = None,
+    at: Mapping[str, Label] | None = None,
     from_state: int | None = None,
     to_state: int | None = None,
-    period: Any = None,
+    period: Label = None,
     cluster_class: int | None = None,
     previous_state: int | None = None,
     state_labels: Labels = None,
@@ -73,14 +74,15 @@ def covariate_effects(
         )
     inputs = derived.inputs_of(estimate_of(result).structure.schema.terms["transition"])
     covariate, held = extract.choose("covariate", covariate, inputs), dict(at or {})
-    if covariate in held or any(np.ndim(value) for value in held.values()):
+    if covariate in held or any(np.asarray(value).ndim for value in held.values()):
         raise ModelError(f"at takes one value for each covariate other than {covariate!r}")
     column, lag, factor = inputs[covariate]
     grid = _observed(result, column, lag, factor) if values is None else list(values)
     if not grid:
         raise ModelError("values is empty; give some, or leave it out")
     factor = factor or len(grid) <= 2 or pd.Series(grid).dtype.kind not in "iuf"
-    grid = grid if factor else sorted(grid)
+    if not factor:
+        cast(list[float], grid).sort()
 
     table = result.probabilities_at({covariate: grid, **held}, level=level)
     table, notes = extract.one_matrix(result, table, names, period, cluster_class, previous_state)
@@ -101,7 +103,7 @@ def covariate_effects(
     return ax
 
 
-def _observed(result: Result, name: str, lag: int, factor: bool) -> list[Any]:
+def _observed(result: Result, name: str, lag: int, factor: bool) -> list[Label]:
     """Values that span those at which the panel's moves were made."""
     panel = extract.panel_of(result)
     cells = np.flatnonzero(panel.grid.occasion > max_lag(result.model))

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bayeslm.arrays import Floats
 from bayeslm.chains.base import traits
 from bayeslm.chains.nested import Nested
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.hints import Label
 from bayeslm.plots.canvas import percent, spelled
 from bayeslm.results.base import Result
 
+T = TypeVar("T")
 #: Names in order, or by number for some of them.
 Labels = Sequence[str] | Mapping[int, str] | None
 
 
-def check_result(result: Any) -> None:
+def check_result(result: object) -> None:
     if not isinstance(result, Result):
         raise ModelError(
             f"this plot takes a result of fit_ml, fit_map or sample, not {type(result).__name__}"
@@ -58,7 +62,7 @@ def state_names(result: Result, labels: Labels) -> list[str]:
     return numbered("state", result.model.states, labels)
 
 
-def choose(argument: str, given: Any, options: Iterable[Any]) -> Any:
+def choose(argument: str, given: object, options: Iterable[T]) -> T:
     """The option that ``given`` is or spells; the first if it is None."""
     options = list(options)
     for option in options:
@@ -90,7 +94,7 @@ def one_matrix(
     result: Result,
     table: pd.DataFrame,
     names: Sequence[str],
-    period: Any,
+    period: Label,
     cluster_class: int | None,
     previous_state: int | None,
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -125,6 +129,6 @@ def _period(result: Result, label: str) -> str:
     return f"moves {'up to' if side == 'to' else side} {time_name(result)} {time}"
 
 
-def weights_of(panel: Panel, ids: Any) -> Any:
+def weights_of(panel: Panel, ids: ArrayLike) -> Floats:
     """The frequency weights of the subjects with these ids."""
     return np.asarray(panel.grid.weights)[panel.ids.get_indexer(ids)]

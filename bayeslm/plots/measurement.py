@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
+from bayeslm.hints import Label
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.canvas import spelled
 from bayeslm.plots.extract import Labels
@@ -23,7 +23,7 @@ def responses(
     result: Result,
     items: str | Sequence[str] | None = None,
     *,
-    time: Any = None,
+    time: Label = None,
     standardize: bool | None = None,
     state_labels: Labels = None,
     level: float = 0.95,
@@ -134,7 +134,7 @@ def _item_cells(result: Result, summary: pd.DataFrame, item: str) -> pd.DataFram
     return found.sort_values("rank", kind="stable")
 
 
-def _at_time(result: Result, table: pd.DataFrame, time: Any, notes: list[str]) -> pd.DataFrame:
+def _at_time(result: Result, table: pd.DataFrame, time: Label, notes: list[str]) -> pd.DataFrame:
     timed, name = table["time"].notna(), extract.time_name(result)
     if time is not None:
         if not timed.any():

@@ -10,10 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
+from bayeslm.hints import Label
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
@@ -70,7 +72,7 @@ def paths(
     *,
     panel: Panel | None = None,
     method: Literal["viterbi", "local"] = "viterbi",
-    sort: str = "start",
+    sort: Literal["start", "end", "mean"] = "start",
     state_labels: Labels = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -145,7 +147,7 @@ def classes(
     result: Result,
     *,
     panel: Panel | None = None,
-    time: Any = None,
+    time: Label = None,
     class_labels: Labels = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -223,7 +225,7 @@ def _share(row: pd.Series) -> str:
     return f"{row['estimate']:.2f}{interval}"
 
 
-def _boxes(left: Any, right: Any, top: Any, bottom: Any) -> Floats:
+def _boxes(left: ArrayLike, right: ArrayLike, top: ArrayLike, bottom: ArrayLike) -> Floats:
     """Rectangles, with the axes (rectangle, corner, coordinate)."""
     corners = np.broadcast_arrays(left, top, right, top, right, bottom, left, bottom)
     return np.stack(corners, axis=-1).reshape(-1, 4, 2)

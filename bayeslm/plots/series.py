@@ -10,7 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Bools, Floats
+from bayeslm.hints import Label
 from bayeslm.plots import canvas
 from bayeslm.plots.canvas import Style
 
@@ -31,7 +32,7 @@ class Series(NamedTuple):
         return cls(label, style, *rows[["estimate", "lower", "upper"]].to_numpy(dtype=float).T)
 
     @property
-    def bare(self) -> Any:
+    def bare(self) -> Bools:
         """Where there is an estimate without an interval."""
         return np.isfinite(self.estimate) & np.isnan(self.lower + self.upper)
 
@@ -76,7 +77,7 @@ def points(
     series: Sequence[Series],
     quantity: str,
     *,
-    joined: Sequence[Any] | None = None,
+    joined: Sequence[Label] | None = None,
     category_name: str = "",
     rows: bool = False,
     limits: tuple[float, float] | None = None,

@@ -12,6 +12,7 @@ from matplotlib.path import Path
 
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
+from bayeslm.hints import Label
 from bayeslm.plots import canvas, extract
 from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
@@ -43,12 +44,19 @@ class _Matrix(NamedTuple):
         return f"{value:.2f}\n[{lower:.2f}, {upper:.2f}]"
 
 
-def _matrix(result: Result, state_labels: Labels, level: float, *which: Any) -> _Matrix:
+def _matrix(
+    result: Result,
+    state_labels: Labels,
+    level: float,
+    period: Label,
+    cluster_class: int | None,
+    previous_state: int | None,
+) -> _Matrix:
     names = extract.state_names(result, state_labels)
     if len(names) == 1:
         raise ModelError("a model with one state has no transitions to draw")
     table = extract.cells(result, result.summary(level), "transition")
-    table, notes = extract.one_matrix(result, table, names, *which)
+    table, notes = extract.one_matrix(result, table, names, period, cluster_class, previous_state)
     if result.model.transition.formula:
         notes.append("averaged over covariates")
     estimate, lower, upper = (
@@ -60,7 +68,7 @@ def _matrix(result: Result, state_labels: Labels, level: float, *which: Any) -> 
 def transition_heatmap(
     result: Result,
     *,
-    period: Any = None,
+    period: Label = None,
     cluster_class: int | None = None,
     previous_state: int | None = None,
     state_labels: Labels = None,
@@ -120,7 +128,7 @@ def transition_heatmap(
 def transition_diagram(
     result: Result,
     *,
-    period: Any = None,
+    period: Label = None,
     cluster_class: int | None = None,
     previous_state: int | None = None,
     threshold: float = 0.01,

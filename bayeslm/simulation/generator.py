@@ -6,7 +6,6 @@ import copy
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -134,8 +133,8 @@ class Generator:
         index: int,
         cells: Ints,
         step: int,
-        klass: Any,
-        node: Any,
+        klass: int | Ints,
+        node: int | Ints,
         coefficients: Floats,
     ) -> Floats:
         """A table's profile, or for the chain its kernel cells, at some cells."""
@@ -143,7 +142,7 @@ class Generator:
         classes, periods, nodes = table.groups
         period = table.period(panel.grid.occasion[cells])
         groups = (klass * (classes > 1) * periods + period) * nodes + node * (nodes > 1)
-        back: Any = slice(None)
+        back: slice | Ints = slice(None)
         if table.terms:
             x = self._covariates(panel, table.terms, cells, step) - table.centre
         else:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.grid import is_whole
 from bayeslm.errors import ModelError
 from bayeslm.families.base import answered
+from bayeslm.hints import Label
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.model.description import items_of
 from bayeslm.model.observations import Observations
@@ -33,7 +34,7 @@ def prior_draw(bound: BoundModel, rng: np.random.Generator) -> Floats:
     raise ModelError("hardly any draw from the priors is a valid model; centre them on one that is")
 
 
-def _shown(structure: Structure, item: str, values: Floats) -> Any:
+def _shown(structure: Structure, item: str, values: Floats) -> Array:
     """Numeric categories as themselves, and others by their position."""
     levels = structure.schema.levels.get(item)
     if levels is None:
@@ -84,7 +85,7 @@ def replicated_data(
         x: ~np.isnan(replicator.observed[x]) & replicator.modelled
         for x in items_of(structure.model)
     }
-    rows: dict[str, list[Any]] = {item: [] for item in kept}
+    rows: dict[str, list[Array]] = {item: [] for item in kept}
     for theta in (theta for chain in thetas for theta in chain):
         drawn = replicator.generator.draw(theta, rng, states=states(theta, rng))
         for item, mask in kept.items():
@@ -144,7 +145,7 @@ def check(
                 ]
             )
 
-    labels: list[tuple[Any, ...]] = []
+    labels: list[tuple[Label, ...]] = []
     for item, found in levels.items():
         if found is None:
             labels += [

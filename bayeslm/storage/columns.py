@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +13,21 @@ from bayeslm.data.frames import find_column
 from bayeslm.data.panel import Panel
 from bayeslm.errors import noting
 from bayeslm.model.description import Description, covariates_of
+from bayeslm.plain import Plain
 
 #: Marks a time column whose unused categories are steps. In a file without it, they are not.
 _EMPTY_WAVES = "empty_waves"
 
 
-def _used_columns(model: Description, panel: Panel) -> list[Any]:
+def _used_columns(model: Description, panel: Panel) -> list[str]:
     names = [item for family in model.measurement for item in family.items]
     names += covariates_of(model)
     used = {find_column(panel.frame.columns, name) for name in names}
-    used |= {panel.id, panel.time, panel.weights, panel.cluster} - {None}
+    used |= {x for x in (panel.id, panel.time, panel.weights, panel.cluster) if x is not None}
     return [column for column in panel.frame.columns if column in used]
 
 
-def _pack_column(values: pd.Series) -> tuple[dict[str, Any], Array]:
+def _pack_column(values: pd.Series) -> tuple[dict[str, Plain], Array]:
     """Plain numbers as they are, and anything else as positions in a list of labels."""
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
@@ -41,7 +41,7 @@ def _pack_column(values: pd.Series) -> tuple[dict[str, Any], Array]:
     return {**kind, "labels": labels.to_json(found)}, codes.astype(np.int32)
 
 
-def _unpack_column(about: Mapping[str, Any], values: Array) -> pd.Series:
+def _unpack_column(about: Mapping[str, Plain], values: Array) -> pd.Series:
     if "labels" not in about:
         if np.dtype(about["dtype"]).kind not in "biuf":
             raise ValueError(f"a column of {about['dtype']} has no labels")
@@ -59,7 +59,7 @@ def _unpack_column(about: Mapping[str, Any], values: Array) -> pd.Series:
     return pd.Series(taken, dtype=found.dtype)
 
 
-def pack(model: Description, panel: Panel) -> tuple[list[dict[str, Any]], dict[str, Array]]:
+def pack(model: Description, panel: Panel) -> tuple[list[dict[str, Plain]], dict[str, Array]]:
     """The columns that the model uses, and no others."""
     columns, arrays = [], {}
     for at, name in enumerate(_used_columns(model, panel)):
@@ -71,7 +71,7 @@ def pack(model: Description, panel: Panel) -> tuple[list[dict[str, Any]], dict[s
 
 
 def unpack(
-    columns: list[dict[str, Any]], arrays: Mapping[str, Array], roles: Mapping[str, Any]
+    columns: list[dict[str, Plain]], arrays: Mapping[str, Array], roles: Mapping[str, Plain]
 ) -> Panel:
     """The inverse of `pack`."""
     frame = pd.DataFrame(
