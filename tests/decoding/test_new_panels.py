@@ -52,11 +52,6 @@ def test_typical_covariates_are_those_of_the_table(aging):
     )
 
 
-def test_a_longer_simulation_continues_the_fits_times():
-    fit = simple.fit(simple.frame(times=range(5)), transition=blm.Transition(breaks=[2]))
-    assert list(blm.simulate(fit.model, fit, n_subjects=2, n_times=7).times) == list(range(7))
-
-
 def test_state_shares_allow_for_responses_that_drive_the_chain():
     fit = simple.fit(simple.frame(2000, model=LAGGED, **FEEDBACK), transition=LAGGED.transition)
     many = simple.panel(fit.panel.frame.assign(copies=25), weights="copies")

@@ -11,7 +11,7 @@ import pytest
 
 from bayeslm.cli import main
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 DATA = ROOT.parent / "shared" / "data"
 FILES = {path.stem: path for path in sorted((ROOT / "models").rglob("*.toml"))}
 TABLES = {name: tomllib.loads(path.read_text()) for name, path in FILES.items()}
