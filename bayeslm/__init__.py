@@ -16,6 +16,7 @@ _HOMES = {
     "analysis.selection": ["Selection", "select"],
     "simulation.simulate": ["simulate"],
     "analysis.wald": ["wald_test"],
+    "bayes.foreign": ["as_posterior"],
     "bayes.mode": ["fit_map"],
     "bayes.model": ["build"],
     "bayes.nuts": ["sample"],
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
     from bayeslm.analysis.selection import Selection as Selection
     from bayeslm.analysis.selection import select as select
     from bayeslm.analysis.wald import wald_test as wald_test
+    from bayeslm.bayes.foreign import as_posterior as as_posterior
     from bayeslm.bayes.mode import fit_map as fit_map
     from bayeslm.bayes.model import build as build
     from bayeslm.bayes.nuts import sample as sample

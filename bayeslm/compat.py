@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from bayeslm import caches
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Array, Floats
 
 if TYPE_CHECKING:
     import arviz as az
@@ -103,3 +103,13 @@ def nutpie() -> Any:
     import nutpie
 
     return nutpie
+
+
+def arrow_column(batch: Any, name: str) -> Array:
+    """A column of nutpie's raw trace, with a row for each draw."""
+    import pyarrow
+
+    column = pyarrow.array(batch.column(name))
+    if hasattr(column, "flatten"):
+        return np.asarray(column.flatten()).reshape(len(column), -1)
+    return np.asarray(column)

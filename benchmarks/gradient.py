@@ -108,7 +108,7 @@ def run(settings: Settings) -> None:
         with report.attempt(f"{work}, {name}") as label:
             require("jax")
             ours, theirs = apart("gradient:against_jax", name, settings, op, cores=1)
-            target = None if op else Target(15)
+            target = Target(3 if op else 15)
             report.row(label, duration(ours), f"JAX {duration(theirs)}", theirs / ours, target)
     with report.attempt("EM iteration, srhs_k5") as label:
         require("hmmlearn")

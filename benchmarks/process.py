@@ -27,6 +27,25 @@ panel = blm.read_panel(sys.argv[1], id="id", time="time", weights="count")
 model = blm.LatentMarkov(3, blm.Ordinal("use"), transition=blm.Transition("tridiagonal"))
 print(blm.sample(model, panel, tune=int(sys.argv[2]), draws=int(sys.argv[3]), seed=1).summary())
 """
+_BUILT = """
+import sys
+import pymc as pm
+import bayeslm as blm
+
+panel = blm.read_panel(sys.argv[1], id="id", time="time", weights="count")
+with blm.build(blm.LatentMarkov(3, blm.Categorical("use")), panel):
+    pm.sample(tune=int(sys.argv[2]), draws=int(sys.argv[3]), random_seed=1, progressbar=False)
+"""
+_PRIORS_ALONE = """
+import sys
+import numpy as np
+import pymc as pm
+
+with pm.Model():
+    for name, shape in (("initial", 3), ("transition", (3, 3)), ("response_use", (3, 3))):
+        pm.Dirichlet(name, np.ones(shape))
+    pm.sample(tune=int(sys.argv[2]), draws=int(sys.argv[3]), random_seed=1, progressbar=False)
+"""
 _MODEL_FILE = """
 [data]
 id = "id"
@@ -44,13 +63,12 @@ _COLD_SECONDS = 25
 class Caches:
     """Compilation caches of their own, empty until a process has run with them."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, kernel: bool) -> None:
         self.folder = folder
         flags = [os.environ.get("PYTENSOR_FLAGS"), f"base_compiledir={folder / 'pytensor'}"]
-        self.environment = {
-            "NUMBA_CACHE_DIR": str(folder / "numba"),
-            "PYTENSOR_FLAGS": ",".join(filter(None, flags)),
-        }
+        self.environment = {"PYTENSOR_FLAGS": ",".join(filter(None, flags))}
+        if kernel:
+            self.environment["NUMBA_CACHE_DIR"] = str(folder / "numba")
 
     def once(self, arguments: Sequence[object]) -> tuple[float, str]:
         """A process's seconds and standard error."""
@@ -62,9 +80,9 @@ class Caches:
 
 
 @contextmanager
-def empty_caches() -> Iterator[Caches]:
+def empty_caches(kernel: bool = True) -> Iterator[Caches]:
     with tempfile.TemporaryDirectory() as folder:
-        yield Caches(Path(folder))
+        yield Caches(Path(folder), kernel)
 
 
 def loaded_by_fit_ml(settings: Settings) -> list[str]:
@@ -121,6 +139,18 @@ def _posterior(label: str, settings: Settings) -> None:
             report.row(f"{label}, {state}", duration(ours), peer, ours / theirs, Target(0.2, True))
 
 
+def _in_pymc(label: str, settings: Settings) -> None:
+    """The kernel is compiled once for an installation, so only PyTensor's cache starts empty."""
+    arguments = [CASES["marijuana_k3"].path(settings), *settings.size((1000, 1000), (20, 20))]
+    apart("process:loaded_by_fit_ml", settings)
+    with empty_caches(kernel=False) as our_caches, empty_caches(kernel=False) as their_caches:
+        for state, repeats in (("the first time", 1), ("again", settings.size(3, 1))):
+            ours = our_caches.typical(["-c", _BUILT, *arguments], repeats)
+            theirs = their_caches.typical(["-c", _PRIORS_ALONE, *arguments], repeats)
+            peer = f"its priors alone {duration(theirs)}"
+            report.row(f"{label}, {state}", duration(ours), peer, ours / theirs, Target(1.5, True))
+
+
 def _maximum_likelihood(label: str, settings: Settings) -> None:
     path, repeats = CASES["marijuana_k3"].path(settings), settings.size(7, 1)
     with empty_caches() as caches:
@@ -153,5 +183,7 @@ def run(settings: Settings) -> None:
     )
     with report.attempt("marijuana_tridiagonal posterior") as label:
         _posterior(label, settings)
+    with report.attempt("`pm.sample` on `build`'s marijuana_k3") as label:
+        _in_pymc(label, settings)
     with report.attempt("marijuana_k3 by `--method ml`") as label:
         _maximum_likelihood(label, settings)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import bayeslm as blm
+from bayeslm.estimates.draws import Draws
 from benchmarks import report
 from benchmarks.cases import CASES
 from benchmarks.harness import CORES, Settings, apart, check_density, require, timed
@@ -77,9 +78,8 @@ def _speed(case: Translation, chains: Chains, draws: int) -> Speed:
         ]
     ).reshape(CHAINS, draws, -1)
     stats = {"diverging": np.zeros((CHAINS, draws), dtype=bool)}
-    found = blm.Posterior(
-        case.structure, case.panel, case.bound.n_subjects, theta, stats
-    ).diagnostics
+    drawn = Draws(case.structure, case.panel, case.bound.n_subjects, theta, stats, [], {})
+    found = blm.Posterior(drawn).diagnostics
     return Speed(found["ess_bulk"], chains.seconds, found["r_hat"], _warm_up(draws), draws)
 
 

@@ -24,7 +24,7 @@ def everything(executor=None):
     return (
         fit._estimate.theta,
         post._estimate.theta,
-        blm.bootstrap(fit, 4, seed=1, executor=executor)._estimate.values,
+        blm.bootstrap(fit, 4, seed=1, executor=executor)._values,
     )
 
 
@@ -51,7 +51,7 @@ def test_results_do_not_depend_on_the_workers(monkeypatch, kind):
 def test_dask_gives_the_serial_numbers_even_if_a_worker_stops(monkeypatch):
     distributed = pytest.importorskip("distributed")
     fit = table.fit("chain_covariates")
-    serial = blm.bootstrap(fit, 60, seed=1)._estimate.values
+    serial = blm.bootstrap(fit, 60, seed=1)._values
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         distributed.LocalCluster(n_workers=2, **options) as cluster,
@@ -64,7 +64,7 @@ def test_dask_gives_the_serial_numbers_even_if_a_worker_stops(monkeypatch):
             lambda f, *given, **more: sent.append(given) or submit(f, *given, **more),
         )
         np.testing.assert_array_equal(
-            blm.bootstrap(fit, 60, seed=1, executor=client.get_executor())._estimate.values, serial
+            blm.bootstrap(fit, 60, seed=1, executor=client.get_executor())._values, serial
         )
         assert sum(any(hasattr(x, "replicator") for x in given) for given in sent) == 1
 
@@ -84,7 +84,7 @@ def test_dask_gives_the_serial_numbers_even_if_a_worker_stops(monkeypatch):
 
         monkeypatch.setattr("bayeslm.analysis.bootstrapping.progress_bar", lambda *_: Bar())
         np.testing.assert_array_equal(
-            blm.bootstrap(fit, 60, seed=1, executor=client)._estimate.values, serial
+            blm.bootstrap(fit, 60, seed=1, executor=client)._values, serial
         )
         assert victim not in client.run(os.getpid).values()
 

@@ -205,7 +205,7 @@ def bootstrap(
     with noting() as doubts:
         done = _run(source, maximum, replicates, seed, executor, progress)
         thetas = np.array([runs[0].theta for runs in done])
-        aligned = align(Labeller(bound), maximum.read()[1], thetas, maximum.theta, "replicates")
+        aligned = align(Labeller(bound), maximum.read()[1], thetas, maximum.theta)
         for message in aligned.doubts:
             warn(message)
     return Bootstrap(fit, kind, maximum.report(aligned.thetas), replicates - len(done), doubts)

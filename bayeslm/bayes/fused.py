@@ -1,6 +1,7 @@
 """The Ops behind `build`: a whole model's likelihood, and its derived quantities, as single nodes.
 
-The model and the data are inputs, not code, so one compiled Op serves every model.
+The model and the data are inputs, not code, and the kernel is called by name. So a graph that holds
+these Ops compiles as fast as one without them.
 """
 
 from __future__ import annotations
@@ -9,73 +10,90 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba.extending import register_jitable
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+from pytensor.tensor import TensorVariable
 
-from bayeslm.bayes.op import CACHE_VERSION, KernelOp
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.bayes.backends import KernelOp
 from bayeslm.kernel.chunk import Chunk
-from bayeslm.kernel.likelihood import evaluate
-from bayeslm.kernel.tape import N_OUTPUTS, run
+from bayeslm.kernel.likelihood import UNIT_LOGLIK, UNIT_WEIGHTS, WORK
+from bayeslm.kernel.linking import EVALUATE, RUN
+from bayeslm.kernel.tape import N_OUTPUTS
 from bayeslm.kernel.trace import Tape
 
+_evaluate, _run = EVALUATE.call, RUN.call
+_flat = np.ascontiguousarray
 
-def _likelihood(x: Any, code: Any, constants: Any, ints: Any, floats: Any) -> Any:
+
+@register_jitable
+def _pass(
+    x: Floats, model: tuple[Ints, Floats, Ints, Floats], gradient: Floats, scratch: Floats
+) -> float:
+    code, constants, ints, floats = model
+    given = (_flat(x), _flat(code), _flat(constants), _flat(ints), _flat(floats))
+    value: float = _evaluate((*given, 0.0, gradient, scratch))
+    return value
+
+
+def _likelihood(
+    x: Floats, code: Ints, constants: Floats, ints: Ints, floats: Floats
+) -> tuple[Floats, Floats]:
     gradient = np.empty(len(x))
-    # Constants arrive read-only, for which numba would compile the kernel again.
-    value = evaluate(
-        x.copy(),
-        code.copy(),
-        constants.copy(),
-        ints.copy(),
-        floats.copy(),
-        0.0,
-        gradient,
-        np.empty(0),
-    )
-    return np.array(value if value == value else -np.inf), gradient
+    value = _pass(x, (code, constants, ints, floats), gradient, np.empty(0))
+    return np.array(-np.inf if np.isnan(value) else value), gradient
 
 
-def _outputs(x: Any, code: Any, constants: Any) -> Any:
+def _units(x: Floats, code: Ints, constants: Floats, ints: Ints, floats: Floats) -> Floats:
+    scratch = np.empty(ints[WORK + 1])
+    _pass(x, (code, constants, ints, floats), np.empty(0), scratch)
+    values = scratch[ints[UNIT_LOGLIK] : ints[UNIT_LOGLIK + 1]].copy()
+    for at in range(len(values)):
+        values[at] = -np.inf if np.isnan(values[at]) else values[at]
+    return values
+
+
+def _weighted(
+    x: Floats, code: Ints, constants: Floats, ints: Ints, floats: Floats, weights: Floats
+) -> Floats:
+    gradient, own = np.empty(len(x)), floats.copy()
+    for at in range(len(weights)):
+        own[ints[UNIT_WEIGHTS] + at] = weights[at]
+    _pass(x, (code, constants, ints, own), gradient, np.empty(0))
+    return gradient
+
+
+def _outputs(x: Floats, code: Ints, constants: Floats) -> Floats:
     result = np.empty(code[N_OUTPUTS])
-    run(code.copy(), constants.copy(), len(x[:0]) + 1, x.copy(), result, len(x) < 0)
+    _run((_flat(code), _flat(constants), 1, _flat(x), result, False))
     return result
 
 
-def _pulled(x: Any, code: Any, constants: Any, cotangent: Any) -> Any:
+def _pulled(x: Floats, code: Ints, constants: Floats, cotangent: Floats) -> Floats:
     result = x.copy()
-    run(code.copy(), constants.copy(), len(x[:0]) + 1, result, cotangent.copy(), len(x) >= 0)
+    _run((_flat(code), _flat(constants), 1, result, _flat(cotangent), True))
     return result
 
 
-class _Fused(KernelOp):
-    """``function`` serves the Python and the numba backend. Only the first input has a gradient."""
-
-    function: Any
+class Fused(KernelOp):
+    """A function of a vector x and of constants. Only x has a gradient."""
 
     def make_node(self, *inputs: Any) -> Apply[Any]:
         return Apply(self, [pt.as_tensor_variable(x) for x in inputs], [pt.dvector()])
-
-    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
-        values = type(self).function(*inputs)
-        for cell, value in zip(
-            output_storage, values if len(output_storage) > 1 else [values], strict=True
-        ):
-            cell[0] = value
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[at == 0] * len(node.outputs) for at in range(len(node.inputs))]
 
 
-class Likelihood(_Fused):
+class Likelihood(Fused):
     """The log-likelihood of a chunk, and its gradient from the same backward pass."""
 
-    function = _likelihood
+    function, entries = staticmethod(_likelihood), (EVALUATE,)
 
     def make_node(self, *inputs: Any) -> Apply[Any]:
-        return Apply(
-            self, [pt.as_tensor_variable(x) for x in inputs], [pt.dscalar(), inputs[0].type()]
-        )
+        x = pt.as_tensor_variable(inputs[0])
+        return Apply(self, [x, *inputs[1:]], [pt.dscalar(), x.type()])
 
     def infer_shape(self, *arguments: Any) -> Any:
         return [(), arguments[-1][0]]
@@ -88,40 +106,79 @@ class Likelihood(_Fused):
         return [first, *(DisconnectedType()() for _ in inputs[1:])]
 
 
-class Outputs(_Fused):
-    """A tape's outputs."""
+class Pulling(Fused):
+    """The derivatives of a `Vector`'s weighted sum; the weights are its last input."""
 
-    function = _outputs
+    def make_node(self, *inputs: Any) -> Apply[Any]:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return [arguments[-1][0]]
+
+
+class Vector(Fused):
+    """An Op with ``size`` outputs in one vector."""
+
+    __props__ = ("size",)
+    pulling: Pulling
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def make_node(self, *inputs: Any) -> Apply[Any]:
+        result = pt.vector(dtype="float64", shape=(self.size,))
+        return Apply(self, [pt.as_tensor_variable(x) for x in inputs], [result])
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return [(self.size,)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
-        pulled: Any = Pulled()(*inputs, cotangents[0])
-        pulled = pt.specify_shape(pulled, inputs[0].type.shape)
+        pulled = self.pulling(*inputs, pt.cast(cotangents[0], "float64"))
         return [pulled, *(DisconnectedType()() for _ in inputs[1:])]
 
 
-class Pulled(_Fused):
-    """The derivatives of a weighted sum of a tape's outputs."""
-
-    function = _pulled
+class Weighted(Pulling):
+    function, entries = staticmethod(_weighted), (EVALUATE,)
 
 
-@register_funcify_default_op_cache_key(_Fused)
-def _native(op: _Fused, **_: Any) -> tuple[Any, int]:
-    return numba_njit(type(op).function), CACHE_VERSION
+class Pulled(Pulling):
+    function, entries = staticmethod(_pulled), (RUN,)
 
 
-def _constants(*arrays: Any) -> list[Any]:
+class Units(Vector):
+    """The log-likelihood of one copy of each of a chunk's distinct units."""
+
+    function, entries, pulling = staticmethod(_units), (EVALUATE,), Weighted()
+
+
+class Outputs(Vector):
+    """A tape's outputs."""
+
+    function, entries, pulling = staticmethod(_outputs), (RUN,), Pulled()
+
+
+def _constants(*arrays: Array) -> list[TensorVariable]:
     return [pt.constant(array, dtype=array.dtype.name) for array in arrays]
 
 
-def log_likelihood(x: Any, tape: Tape, chunks: list[Chunk]) -> Any:
+def log_likelihood(x: TensorVariable, tape: Tape, chunks: list[Chunk]) -> TensorVariable:
     shared = _constants(tape.code, tape.constants)
-    values: list[Any] = [
-        Likelihood()(x, *shared, *_constants(chunk.ints, chunk.floats)) for chunk in chunks
+    first, *others = (
+        Likelihood().first_output(x, *shared, *_constants(c.ints, c.floats)) for c in chunks
+    )
+    total: TensorVariable = pt.add(first, *others) if others else first
+    return total
+
+
+def unit_log_likelihoods(x: TensorVariable, tape: Tape, chunks: list[Chunk]) -> TensorVariable:
+    shared = _constants(tape.code, tape.constants)
+    pieces = [
+        Units(len(c.piece(c.floats, UNIT_WEIGHTS)))(x, *shared, *_constants(c.ints, c.floats))
+        for c in chunks
     ]
-    return pt.add(*(value for value, _ in values)) if len(values) > 1 else values[0][0]
+    joined: TensorVariable = pt.concatenate(pieces)
+    return joined
 
 
-def outputs(x: Any, tape: Tape) -> Any:
-    values: Any = Outputs()(x, *_constants(tape.code, tape.constants))
-    return pt.specify_shape(values, tape.n_outputs)
+def outputs(x: TensorVariable, tape: Tape) -> TensorVariable:
+    return Outputs(tape.n_outputs).first_output(x, *_constants(tape.code, tape.constants))

@@ -11,7 +11,7 @@ from bayeslm import compat
 from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
-from bayeslm.hints import Executor, Params, Seed
+from bayeslm.hints import Params, Seed
 from bayeslm.likelihood import starts
 from bayeslm.likelihood.binding import BoundModel, Objective, Point, bind
 from bayeslm.likelihood.labels import Labeller
@@ -29,21 +29,23 @@ _MODES = 5
 
 def pymc_objective(bound: BoundModel, flat: bool, jacobian: bool = False) -> Objective:
     """The built model's log density and gradient, as a function of theta."""
+    import pymc as pm
     import pytensor
     import pytensor.tensor as pt
 
-    from bayeslm.bayes.model import pymc_model, sources, unconstrained_map
+    from bayeslm.bayes.model import UNCOMPILED, add_model
+    from bayeslm.bayes.variables import sources, unconstrained_map
 
-    structure, model = bound.structure, pymc_model(bound, derived=False)
-    variables = sources(structure)
-    inputs = [model.rvs_to_values[model[compat.allowed_name(source.name)]] for source in variables]
-    logp = model.potentiallogp if flat else model.logp(jacobian=jacobian)
-    slopes: Any = pytensor.grad(logp, inputs)
-    gradient = pt.concatenate([x.ravel() for x in slopes])
-    # The graph is tiny and the kernel does the work, so compiling it would cost more than it saves.
-    mode = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
-    with pytensor.config.change_flags(cxx=""):  # inner graphs would still go to the C compiler
-        function = pytensor.function(inputs, [logp, gradient], mode=mode)
+    structure, variables = bound.structure, sources(bound.structure.parameters)
+    # Without cxx, since inner graphs would still go to the C compiler.
+    with pytensor.config.change_flags(cxx="", floatX="float64"):
+        model = pm.Model(model=None)
+        add_model(model, bound, {}, derived=False)
+        inputs = [model.rvs_to_values[model[compat.allowed_name(x.name)]] for x in variables]
+        logp = model.potentiallogp if flat else model.logp(jacobian=jacobian)
+        slopes: Any = pytensor.grad(logp, inputs)
+        gradient = pt.concatenate([x.ravel() for x in slopes])
+        function = pytensor.function(inputs, [logp, gradient], mode=UNCOMPILED)
 
     origin, matrix = unconstrained_map(structure, variables)
     transposed = matrix.T
@@ -109,14 +111,8 @@ class Leads(NamedTuple):
         return max(led, 1), self.total
 
 
-def from_em(
-    bound: BoundModel,
-    count: int | None,
-    seed: Seed,
-    executor: Executor | None,
-    progress: bool | None,
-) -> Leads:
-    runs = search.explore(search.Runner(bound, executor, progress), count, seed)
+def from_em(runner: search.Runner, count: int | None, seed: Seed, brief: bool = False) -> Leads:
+    bound, runs = runner.bound, search.explore(runner, count, seed, brief=brief)
     modes = search.distinct_modes(bound, runs)
     # Under the priors, a wide mode that many starts reach can outrank higher, narrow ones.
     modes = modes[:_MODES] + sorted(modes[_MODES:], key=lambda mode: -mode.starts)[:1]
@@ -176,7 +172,7 @@ def fit_map(
             )
             points = search.starting_points(structure, count + 1, seed)[1:]
         elif start is None:
-            leads = from_em(bound, starts, seed, None, progress)
+            leads = from_em(search.Runner(bound, progress=progress), starts, seed)
             points = [(off_boundary if flat else inside)(bound, theta) for theta in leads.points]
         else:
             points = [off_boundary(bound, structure.read(start))]

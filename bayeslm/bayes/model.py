@@ -2,180 +2,170 @@
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-from scipy import sparse
+from pymc.initial_point import make_initial_point_fn
+from pytensor.tensor import TensorVariable
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Floats
 from bayeslm.bayes import fused
+from bayeslm.bayes.backends import teach_jax
+from bayeslm.bayes.observed import Responses, add_responses
+from bayeslm.bayes.op import Tensor, as_tensor
+from bayeslm.bayes.variables import add_variable, sources
 from bayeslm.compat import allowed_name
 from bayeslm.data.panel import Panel
-from bayeslm.likelihood.binding import BoundModel, bind
-from bayeslm.likelihood.report import over_nodes
+from bayeslm.errors import ModelError, noting, warn
+from bayeslm.hints import Label
+from bayeslm.likelihood.binding import BoundModel, bind, read_other
+from bayeslm.likelihood.report import fixed_cells, report
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.structure import Structure
-from bayeslm.parameters import Gap, Ordered, Parameter, Positive, Real, Simplex
-from bayeslm.parts.base import Values, Variable
+from bayeslm.model.substitution import Substitution, TracedModel
 
-#: PyMC slows down with hundreds of variables, so more than this many of one kind are stacked.
-_MOST_ALIKE = 24
-
-
-class Source(NamedTuple):
-    """One PyMC variable, and for each of its vectors: the parameter and the flat positions."""
-
-    name: str
-    dims: tuple[str, ...] | None
-    shape: tuple[int, ...]
-    vectors: list[tuple[Parameter, Ints]]
+#: These graphs are tiny and the kernel does the work, so compiling would cost more than it saves.
+UNCOMPILED = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
 
 
-def sources(structure: Structure) -> list[Source]:
-    """The PyMC variables. Only free numbers are random, so a structural zero is never sampled."""
-    found = []
-    for p in structure.parameters:
-        vectors = [(p, at) for at in p.vectors()]
-        if vectors and p.free.all():
-            found.append(Source(p.name, p.dims, p.start.shape, vectors))
-        elif isinstance(p, Simplex):
-            for _, at in vectors:
-                row = np.unravel_index(at[0], p.start.shape)[:-1]
-                label = "_".join(str(n + 1) for n in row)
-                found.append(Source(f"{p.name}_row_{label}", None, at.shape, [(p, at)]))
-        elif vectors:
-            found.append(Source(f"{p.name}_free", None, vectors[0][1].shape, vectors))
-    alike = defaultdict(list)
-    for source in found:
-        first = source.vectors[0][0]
-        alike[type(first), first.prior.distribution, source.shape].append(source)
-    result = [source for group in alike.values() if len(group) <= _MOST_ALIKE for source in group]
-    for group in (group for group in alike.values() if len(group) > _MOST_ALIKE):
-        vectors = [vector for source in group for vector in source.vectors]
-        result.append(
-            Source(f"{group[0].name}_stacked", None, (len(group), *group[0].shape), vectors)
-        )
-    return result
-
-
-def _dims(dims: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(map(allowed_name, dims))
-
-
-def _random_variable(source: Source) -> Any:
-    first = source.vectors[0][0]
-
-    def gather(arrays: list[Floats]) -> Floats:
-        pieces = (array.flat[at] for array, (_, at) in zip(arrays, source.vectors, strict=True))
-        return np.concatenate(list(pieces)).reshape(source.shape)
-
-    arguments = {
-        {"Dirichlet": {"alpha": "a"}}.get(first.prior.distribution, {}).get(name, name): gather(
-            [p.arguments()[name] for p, _ in source.vectors]
-        )
-        for name in first.prior.arguments
-    }
-    if isinstance(first, Ordered):
-        arguments["transform"] = pm.distributions.transforms.ordered
-    elif isinstance(first, Gap):
-        arguments["default_transform"] = pm.distributions.transforms.log_exp_m1
-    start = gather([p.start for p, _ in source.vectors])
-    return getattr(pm, first.prior.distribution)(
-        allowed_name(source.name),
-        **arguments,
-        dims=source.dims and _dims(source.dims),
-        shape=source.shape,
-        initval=start,
-    )
-
-
-def unconstrained_map(structure: Structure, variables: list[Source]) -> tuple[Floats, Any]:
-    """PyMC's unconstrained values, joined, are ``origin + matrix @ theta``; returns those two."""
-    position = {}
-    for p in structure.parameters:
-        first = structure.slices[p.name].start
-        for at in p.vectors():
-            position[p.name, at[0]] = np.arange(first, first + len(at) - isinstance(p, Simplex))
-            first += len(position[p.name, at[0]])
-    origins, blocks, columns = [], [], []
-    for p, at in (vector for source in variables for vector in source.vectors):
-        columns.append(position[p.name, at[0]])
-        size = len(columns[-1])
-        origin, block = (
-            np.full(size, math.log(p.unit) if isinstance(p, Positive) else 0.0),
-            np.eye(size),
-        )
-        if isinstance(p, Simplex):
-            # PyMC centres the log-probabilities and drops the last.
-            block = np.eye(size, k=-1) - 1 / (size + 1)
-        elif isinstance(p, Real):
-            origin, unit = p.scale(at)
-            block = unit[:, None] * p.mix(block)
-        origins.append(origin)
-        blocks.append(sparse.coo_array(block))
-    return np.concatenate(origins), sparse.block_diag(blocks, format="csc")[
-        :, np.argsort(np.concatenate(columns))
-    ]
-
-
-def _derived(structure: Structure, values: Values) -> dict[str, Variable]:
-    """What is reported without a pass over the covariates."""
-    found: dict[str, Variable] = {}
-    for index, table in enumerate(structure.tables):
-        if not table.terms and not structure.functions[index].tape.iterates:
-            rows = [table.profile(base, np.empty(0)) for base in table.coefficients(values)[0]]
-            summaries = table.summaries(
-                over_nodes(structure, index, np.array(rows, dtype=object)[None])
+def _add_coords(model: pm.Model, coords: Mapping[str, Iterable[Label]]) -> None:
+    """An axis that the user has declared keeps the user's labels."""
+    for dim, labels in ((allowed_name(dim), list(labels)) for dim, labels in coords.items()):
+        if dim not in model.coords:
+            model.add_coord(dim, labels)
+        elif (length := int(model.dim_lengths[dim].eval(mode=UNCOMPILED))) != len(labels):
+            raise ModelError(
+                f"the PyMC model has an axis {dim!r} of length {length}, and this model needs that "
+                f"name for one of length {len(labels)}; rename yours"
             )
-            found |= {name: Variable(dims, array[0]) for name, (dims, array) in summaries.items()}
-    return found | structure.reported(values)
 
 
-def pymc_model(bound: BoundModel, derived: bool = True) -> Any:
+def _tensor(
+    structure: Structure, name: str, given: Tensor, shape: tuple[int, ...]
+) -> TensorVariable:
+    tensor = as_tensor(given)
+    known = zip(tensor.type.shape, shape, strict=False)
+    if tensor.ndim != len(shape) or any(size not in (None, wanted) for size, wanted in known):
+        dims = report(structure, np.zeros(structure.size))[name].dims
+        raise ModelError(
+            f"parameters gives {name!r} the shape {tensor.type.shape}; the model needs the axes "
+            f"({', '.join(dims)}) of sizes {shape}"
+        )
+    checked: TensorVariable = pt.specify_shape(tensor, shape) if shape else tensor
+    return checked
+
+
+def _somewhere(model: pm.Model, x: TensorVariable) -> Floats:
+    """x at a point near the model's start, with no coincidence in it."""
+    with pytensor.config.change_flags(mode=UNCOMPILED, cxx=""):
+        jittered = set(model.free_RVs)
+        point = make_initial_point_fn(model=model, jitter_rvs=jittered, return_transformed=True)(0)
+        (graph,) = model.replace_rvs_by_values([x])
+        function = pytensor.function(model.value_vars, graph, on_unused_input="ignore")
+        return np.asarray(function(*(point[value.name] for value in model.value_vars)))
+
+
+def _check_given(traced: TracedModel, x: Floats) -> None:
+    for name in traced.given:
+        if (np.abs(traced.recorder.tape(traced.misfits(name))(x)) > 1e-4).any():
+            raise ModelError(
+                f"the tensor for {name!r} has values that the model does not allow: it must keep "
+                "the model's zeros, equalities and order, and rows of probabilities must sum to 1"
+            )
+        if (np.abs(traced.recorder.tape(traced.ignored(name))(x)) > 1e-4).any():
+            warn(
+                f"the model fixes some cells of {name!r}, such as reference categories, so those "
+                "cells of your tensor have no effect; multiply it by a mask to be rid of them"
+            )
+
+
+def _add_derived(
+    model: pm.Model, traced: TracedModel, x: TensorVariable, own: Iterable[str]
+) -> None:
+    """What is in ``params`` as deterministics, except the variables that are ``own`` already."""
+    shown = {name: x for name, x in traced.shown.items() if allowed_name(name) not in own}
+    if not shown:
+        return
+    tape = traced.recorder.tape([cell for each in shown.values() for cell in each.values.flat])
+    flat, first = pt.cast(fused.outputs(x, tape), pytensor.config.floatX), 0
+    for name, (dims, array) in shown.items():
+        if model.name_for(allowed_name(name)) in model.named_vars:
+            raise ModelError(
+                f"the PyMC model already has a variable {name!r}, and the results need that name; "
+                "rename yours, or pass it in parameters"
+            )
+        piece = flat[first : first + array.size].reshape(array.shape)
+        pm.Deterministic(allowed_name(name), piece, dims=tuple(map(allowed_name, dims)))
+        first += array.size
+
+
+def add_model(
+    model: pm.Model,
+    bound: BoundModel,
+    given: Mapping[str, Tensor],
+    observed: Panel | None = None,
+    derived: bool = True,
+) -> None:
+    """Add the priors and the likelihood: as an ``observed`` panel's, or else as a potential."""
     structure = bound.structure
-    variables = sources(structure)
-    recorder, values = structure.from_values(
-        [vector for source in variables for vector in source.vectors]
-    )
-    coords = {allowed_name(dim): list(labels) for dim, labels in structure.coords.items()}
-    with pm.Model(coords=coords) as model:
-        x = (
-            pt.concatenate([_random_variable(source).ravel() for source in variables])
-            if variables
-            else pt.zeros(0)
+    plan = Substitution(structure, given, fixed_cells(structure) if given else {})
+    tensors = [_tensor(structure, name, x, plan.fixed[name].shape) for name, x in given.items()]
+    variables = sources(plan.kept)
+    traced = plan.trace([vector for source in variables for vector in source.vectors])
+    own = {allowed_name(source.name) for source in variables}
+    for name in (name for name in own if model.name_for(name) in model.named_vars):
+        raise ModelError(
+            f"the PyMC model already has a variable {name!r}; pass it in parameters, or rename it"
         )
-        tape = recorder.tape([*structure.coefficients_of(values), 0.0])
-        pm.Potential(
-            "loglik", fused.log_likelihood(x, tape, [block.chunk for block in bound.blocks])
+    own |= {name for name, x in given.items() if model.named_vars.get(model.name_for(name)) is x}
+    with model:
+        _add_coords(model, structure.coords)
+        pieces = [*(add_variable(model, structure, source) for source in variables), *tensors]
+        x = pt.cast(
+            pt.concatenate([x.ravel() for x in pieces]) if pieces else pt.zeros(0), "float64"
         )
-        shown = _derived(structure, values) if derived else {}
-        shown = {
-            allowed_name(name): Variable(_dims(v.dims), np.asarray(v.values))
-            for name, v in shown.items()
-            if allowed_name(name) not in model.named_vars
-        }
-        if shown:
-            flat = fused.outputs(
-                x, recorder.tape([cell for v in shown.values() for cell in v.values.flat])
-            )
-        first = 0
-        for name, (dims, array) in shown.items():
-            pm.Deterministic(name, flat[first : first + array.size].reshape(array.shape), dims=dims)
-            first += array.size
-    return model
+        if given:
+            _check_given(traced, _somewhere(model.root, x))
+        if observed is None:
+            chunks = [block.chunk for block in bound.blocks]
+            pm.Potential("loglik", fused.log_likelihood(x, traced.coefficients, chunks))
+        else:
+            with noting(silent=True):
+                responses = Responses(bound, read_other(structure, observed)[1], traced)
+            _add_coords(model, responses.coords)
+            add_responses(model, responses, x)
+        if derived:
+            _add_derived(model, traced, x, own)
+    teach_jax()
 
 
-def build(model: LatentMarkov, panel: Panel) -> Any:
+def build(
+    model: LatentMarkov,
+    panel: Panel,
+    *,
+    parameters: Mapping[str, Tensor] | None = None,
+    observed: bool = False,
+) -> pm.Model:
     """The plain ``pymc.Model``, for ``pm.sample`` and for extending.
 
-    Its random variables are the parameters that `LatentMarkov.priors_for` lists, and the
-    likelihood is the potential ``loglik``. Whatever else is in ``params`` is a deterministic,
-    except for probabilities averaged over covariates. Its initial point is the deterministic
-    start of EM. Unlike `sample`, ``pm.sample`` does nothing to keep the states' labels in order.
+    Its random variables are the parameters that `LatentMarkov.priors_for` lists. Whatever else is
+    in ``params`` is a deterministic, except for probabilities averaged over covariates. Its initial
+    point is the deterministic start of EM. `as_posterior` turns its draws into a result, with the
+    states' labels in order.
+
+    Parameters
+    ----------
+    model, panel
+        What to build, and on what.
+    parameters
+        Tensors in place of parameters and their priors, by their names and with their axes in
+        ``params``. The model is then added to the PyMC model whose context is open.
+    observed
+        Make the responses the observed variable ``responses``, with one log density for each
+        subject (or cluster) and with random draws. Otherwise they are the potential ``loglik``.
 
     Examples
     --------
@@ -185,4 +175,12 @@ def build(model: LatentMarkov, panel: Panel) -> Any:
     >>> sorted(variable.name for variable in built.free_RVs)
     ['initial', 'response_y', 'transition']
     """
-    return pymc_model(bind(model, panel))
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise ModelError('parameters must map names to tensors, as in {"transition": mine}')
+    if not isinstance(observed, bool | np.bool_):
+        raise ModelError(f"observed must be True or False, not {observed!r}")
+    bound = bind(model, panel)
+    built = None if parameters is None else pm.Model.get_context(error_if_none=False)
+    built = pm.Model() if built is None else built
+    add_model(built, bound, parameters or {}, panel if observed else None)
+    return built

@@ -19,11 +19,10 @@ from bayeslm.formulas.parse import parse_formula
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import read_other
 from bayeslm.likelihood.blocks import unit_shares
-from bayeslm.likelihood.report import over_nodes
 from bayeslm.model.description import items_of
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import moved, run_on
-from bayeslm.model.structure import Structure
+from bayeslm.model.structure import Structure, over_nodes
 from bayeslm.simulation.generator import fed_back
 from bayeslm.simulation.replicates import Replicator
 

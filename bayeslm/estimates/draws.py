@@ -36,6 +36,9 @@ _INTERVAL_DRAWS = 500
 class Draws(Estimate):
     """``theta`` has the axes (chain, draw, parameter), and each of ``stats`` (chain, draw)."""
 
+    #: If the draws are from a user's PyMC model, whose priors are unknown: its other variables.
+    own: xr.Dataset | None = None
+
     def __init__(
         self,
         structure: Structure,
@@ -116,6 +119,10 @@ class Draws(Estimate):
             "posterior": self.cells.dataset(self.draws.copy(), **self.lead()),
             "sample_stats": xr.Dataset(stats, coords=self.lead()),
         }
+        for name, variable in () if self.own is None else self.own.data_vars.items():
+            posterior = groups["posterior"]
+            shared = [dim for dim in variable.coords if dim in posterior.coords]
+            groups["posterior"] = posterior.assign({name: variable.drop_vars(shared)})
         if data and self.panel is not None:
             groups["observed_data"] = predictive.observed_data(self.structure, self.read()[1])
         return groups
@@ -132,6 +139,7 @@ class Draws(Estimate):
                 replicator, states, self.theta[:, kept], rng, self.lead(kept)
             )
         if prior:
+            self._check_priors("pm.sample_prior_predictive")
             thetas = np.array([predictive.prior_draw(self.bound, rng) for _ in range(draws)])
             lead = {"chain": np.arange(1), "draw": np.arange(draws)}
             groups["prior"] = self.cells.dataset(self.report(thetas)[None], **lead)
@@ -139,6 +147,23 @@ class Draws(Estimate):
                 replicator, states, thetas[None], rng, lead
             )
         return groups
+
+    def _check_priors(self, instead: str) -> None:
+        if self.own is not None:
+            raise ModelError(
+                f"the priors of these draws are in your PyMC model; use {instead} on it"
+            )
+
+    def log_prior(self) -> xr.Dataset:
+        """The log prior density of each parameter's values."""
+        import xarray as xr
+
+        self._check_priors("pm.stats.compute_log_prior")
+        densities = np.moveaxis(self.structure.log_priors(self.theta), -1, 0)
+        data = {
+            x: (("chain", "draw"), y) for x, y in zip(self.structure.priors, densities, strict=True)
+        }
+        return xr.Dataset(data, coords=self.lead())
 
     def log_likelihood(self) -> xr.Dataset:
         import xarray as xr

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array
-from bayeslm.likelihood.report import as_dataset, fixed_cells, probability_names, report
+from bayeslm.likelihood.report import as_dataset, fixed_cells, report
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Variable
 
@@ -27,7 +27,7 @@ class Cells:
         self.layout = {name: (dims, values.shape) for name, (dims, values) in found.items()}
         self.sizes = [math.prod(shape) for _, shape in self.layout.values()]
         self.names = np.repeat(list(self.layout), self.sizes)
-        self.probability = np.isin(self.names, list(probability_names(structure, found)))
+        self.probability = np.isin(self.names, list(structure.probability_names))
         #: Those that the tables give, as opposed to the parameters behind them.
         self.tables = ~np.isin(
             self.names, list(structure.free_parameters(np.zeros(structure.size)))

@@ -159,7 +159,7 @@ class Normal(Regression):
     def read(self, given: Given) -> Values:
         values = super().read(given) | {p.name: given(p.name, p.dims) for p in self.deviations}
         if self.factor is not None:
-            factor = np.linalg.cholesky(given(self.shown, self.factor.dims))
+            factor = _cholesky(given(self.shown, self.factor.dims))
             values[self.factor.name] = factor / np.diagonal(factor, 0, -2, -1)[..., None]
         return values
 
@@ -177,3 +177,14 @@ class Normal(Regression):
                     + " or fit_map, or Categorical for an item with few values"
                 )
         return None
+
+
+def _cholesky(matrix: Array) -> Array:
+    """The lower triangle, also of traced values."""
+    if matrix.dtype != object:
+        return np.linalg.cholesky(matrix)
+    lower = zeros(matrix.shape, matrix)
+    for j in range(matrix.shape[-1]):
+        rest = matrix[..., j:, j] - (lower[..., j:, :] * lower[..., j : j + 1, :]).sum(-1)
+        lower[..., j:, j] = rest / sqrt(rest[..., :1])
+    return lower

@@ -52,7 +52,7 @@ class Ability(Part):
 
     def read(self, given: Given) -> Values:
         ability = given(self.name, ("state",))
-        if abs(ability[0]) > 1e-8:
+        if ability.dtype != object and abs(ability[0]) > 1e-8:
             raise ModelError(f"params must have 0 as the {self.name!r} of state 1")
         return {self.parameters[0].name: np.diff(ability) if self.rising else ability}
 

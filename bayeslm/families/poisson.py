@@ -12,7 +12,7 @@ from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
 from bayeslm.families.numeric import Numeric, Regression
 from bayeslm.hints import Items
-from bayeslm.kernel.trace import exp
+from bayeslm.kernel.trace import exp, log, maximum
 from bayeslm.parts.base import Context, Part
 
 
@@ -53,7 +53,7 @@ class Counts(Regression):
         return math.log(mean + 0.01), 1.0, 2.0
 
     def _link(self, mean: Floats) -> Floats:
-        return np.log(np.maximum(mean, 1e-300))
+        return log(maximum(mean, 1e-300))
 
     def profile(self, base: Array, linear: Array) -> Array:
         return exp(self._predictors(base, linear))

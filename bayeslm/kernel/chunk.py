@@ -13,7 +13,7 @@ import numpy as np
 from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel import likelihood as at
 from bayeslm.kernel import recursion, rows, tape
-from bayeslm.kernel.simd import padded
+from bayeslm.kernel.simd import LANES, padded
 from bayeslm.kernel.trace import Tape
 from bayeslm.kernel.tree import Tree
 
@@ -28,8 +28,13 @@ def _borrow(size: int) -> Floats:
     with suppress(IndexError):
         if len(found := _spare.pop()) >= size:
             return found
-    memory = np.empty(size + size // 4 + 8)
-    return memory[-memory.ctypes.data // 8 % 8 :]  # starts on a cache line
+    return aligned(size + size // 4)
+
+
+def aligned(size: int) -> Floats:
+    """Room for at least ``size`` numbers, which starts on a cache line."""
+    memory = np.empty(size + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :]
 
 
 @dataclass(frozen=True)
@@ -100,7 +105,7 @@ class Packer:
     def add_table(self, function: RowFunction, groups: Ints, columns: Floats) -> int:
         """Add rows with ``columns`` (row, covariates then data); returns their first cell."""
         code, n_rows = function.tape.code, len(groups)
-        lanes = min(int(code[tape.LANES]), padded(max(n_rows, 1)))
+        lanes = min(int(code[tape.N_LANES]), padded(max(n_rows, 1), LANES))
         n_blocks = -(-n_rows // lanes)
         index = np.minimum(np.arange(n_blocks * lanes), n_rows - 1)
         blocks = columns[index].reshape(n_blocks, lanes, columns.shape[1]).transpose(0, 2, 1)
@@ -153,13 +158,30 @@ class Packer:
             at.WORK: recursion.work_size(self.stride, len(nodes), len(terms)),
         }.items():
             self.directory[name : name + 2] = start, start + size
-            start += padded(size)
+            start += padded(size, LANES)
         if max(start, self.n_ints, self.n_floats) >= 2**31 - 64:
             raise MemoryError(
                 "one cluster is too large for this model; use fewer states or classes"
             )
         ints = np.concatenate(self.ints, dtype=np.int32, casting="same_kind")
         return Chunk(ints, np.concatenate(self.floats, dtype=float))
+
+
+def averaged(
+    function: RowFunction, groups: Ints, x: Floats, weights: Floats, coefficients: Floats
+) -> Floats:
+    """The weighted sums of rows with covariates ``x``, as (row of coefficients, group, cell...)."""
+    packer, shape = Packer(1), function.shape
+    packer.add_table(function, groups, x)
+    # A table's own integers take the place of the directory, which is longer.
+    packer.directory[: rows.TABLE_FIELDS] = packer.tables[0]
+    ints, floats = (
+        np.concatenate(packer.ints, dtype=np.int32, casting="same_kind"),
+        np.concatenate(packer.floats, dtype=float),
+    )
+    sums = np.zeros((len(coefficients), function.n_groups, function.row_size))
+    rows.average(ints, floats, np.ascontiguousarray(coefficients), weights, sums)
+    return sums.reshape(*sums.shape[:2], *shape[:-1], -1)[..., : shape[-1]]
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,11 @@ def unrolled(function: Callable[..., Any]) -> Any:
     return numba.njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)  # type: ignore[call-overload]
 
 
+def viewing(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a function that returns an array."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=True, **_OPTIONS)  # type: ignore[call-overload]
+
+
 def entry(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, cached on disk wherever there is room to write."""
     function.__qualname__ += f"_{SOURCE_DIGEST}"
@@ -48,6 +53,16 @@ def entry(function: Callable[..., Any]) -> Any:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no writable cache folder
         return numba.njit(function, **_OPTIONS)
+
+
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Like `entry`, for a function that C calls."""
+    function.__qualname__ += f"_{SOURCE_DIGEST}"
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": False}
+    try:
+        return numba.cfunc(signature, cache=True, **options)(function)
+    except RuntimeError:
+        return numba.cfunc(signature, **options)(function)
 
 
 class _Announcer(event.Listener):

@@ -16,7 +16,7 @@ import numpy as np
 from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel import recursion, rows, tape
 from bayeslm.kernel.compiler import entry, inner
-from bayeslm.kernel.simd import WIDTH, peek, poke
+from bayeslm.kernel.simd import LANES, peek, poke
 
 # A chunk's integers begin with the (start, stop) of these pieces of its integers, of its floats
 # and of the scratch array.
@@ -158,7 +158,7 @@ def evaluate(
     ``scratch`` of the chunk's size to read the intermediate results afterwards, or an empty one.
     Where the gradient is not finite, neither is the value.
     """
-    lanes = np.int64(WIDTH)
+    lanes = np.int64(LANES)
     n_coefficients, size = code[tape.N_OUTPUTS] - 1, code[tape.N_SLOTS] * lanes
     own = 2 * size + 2 * lanes * (n_coefficients // lanes + 1)
     memory = np.empty(own + (0 if len(scratch) else ints[WORK + 1] + 8))

@@ -26,9 +26,9 @@ from bayeslm.kernel import simd
 from bayeslm.kernel.compiler import inner, unrolled
 from bayeslm.kernel.simd import WIDTH, accumulate, fma, load, peek, poke, splat, store, total
 
-_RESCALE_BELOW, _TOO_SMALL = 1e-100, 1e-250
+RESCALE_BELOW, TOO_SMALL = 1e-100, 1e-250
 #: With transition probabilities above this, no state can be lost to underflow and matter later.
-_SAFE_PROBABILITY = 1e-60
+SAFE_PROBABILITY = 1e-60
 
 
 @inner
@@ -78,8 +78,8 @@ def _forward_scaled(k: int, arrays: tuple[Any, ...]) -> int:
             mass = mass + q
         log_scale = peek(shift, emit) + (peek(scales, 2 * parent) if parent >= 0 else 0.0)
         factor, size = 1.0, total(mass)
-        if size < _RESCALE_BELOW:
-            if size < _TOO_SMALL:
+        if size < RESCALE_BELOW:
+            if size < TOO_SMALL:
                 return -1
             rescaled += 1
             factor = 1.0 / size
@@ -141,7 +141,7 @@ def _any_tiny(k: int, stride: int, nodes: Ints, tables: Floats) -> bool:
     for n in range(len(nodes) // 3):
         for u in range(k if nodes[3 * n] >= 0 else 0):
             for v in range(k):
-                if peek(tables, nodes[3 * n + 1] + u * stride + v) < _SAFE_PROBABILITY:
+                if peek(tables, nodes[3 * n + 1] + u * stride + v) < SAFE_PROBABILITY:
                     return True
     return False
 
@@ -215,7 +215,7 @@ def _ends_scaled(
     """Fill ``loglik``, unless a sequence's two vectors hardly overlap."""
     for s in range(len(ends)):
         mass = _mass(stride, ends, tails, alpha, s)
-        if mass < _TOO_SMALL:
+        if mass < TOO_SMALL:
             return False
         poke(loglik, s, mass)
     whole = len(ends) // WIDTH * WIDTH

@@ -11,8 +11,21 @@ import numpy as np
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel import tape
-from bayeslm.kernel.compiler import inner
-from bayeslm.kernel.simd import WIDTH, accumulate, fma, load, peek, poke, splat, store, total
+from bayeslm.kernel.compiler import entry, inner
+from bayeslm.kernel.simd import (
+    LANES,
+    WIDTH,
+    accumulate,
+    fma,
+    load,
+    peek,
+    poke,
+    splat,
+    store,
+    total,
+    wide_load,
+    wide_splat,
+)
 
 (
     N_ROWS,
@@ -70,15 +83,17 @@ def sweep(
                 for j in range(n_base):
                     poke(work, j * lanes + i, peek(coefficients, source + j))
         for j in range(n_linear):
-            for i in range(0, lanes, WIDTH):
-                value = splat(0.0)
+            for i in range(0, lanes, LANES):
+                value = wide_splat(0.0)
                 for term in range(n_terms):
-                    slope = splat(peek(coefficients, slopes + term * n_linear + j))
-                    value = fma(slope, load(floats, columns + term * lanes + i), value)
+                    slope = wide_splat(peek(coefficients, slopes + term * n_linear + j))
+                    value = fma(slope, wide_load(floats, columns + term * lanes + i), value)
                 store(work, (n_base + j) * lanes + i, value)
-        for i in range(0, n_data * lanes, WIDTH):
+        for i in range(0, n_data * lanes, LANES):
             store(
-                work, (n_base + n_linear) * lanes + i, load(floats, columns + n_terms * lanes + i)
+                work,
+                (n_base + n_linear) * lanes + i,
+                wide_load(floats, columns + n_terms * lanes + i),
             )
         tape.forward(code, work, lanes)
         if pull:
@@ -99,9 +114,9 @@ def sweep(
         tape.backward(code, work, adjoint, lanes)
         if one_group:
             for j in range(n_base):
-                value = splat(0.0)
-                for i in range(j * lanes, (j + 1) * lanes, WIDTH):
-                    value = value + load(adjoint, i)
+                value = wide_splat(0.0)
+                for i in range(j * lanes, (j + 1) * lanes, LANES):
+                    value = value + wide_load(adjoint, i)
                 poke(d_coefficients, base + j, peek(d_coefficients, base + j) + total(value))
         else:
             for i in range(live):
@@ -111,12 +126,34 @@ def sweep(
                     poke(d_coefficients, at + j, peek(d_coefficients, at + j) + gain)
         for term in range(n_terms):
             for j in range(n_linear):
-                value = splat(0.0)
-                for i in range(0, lanes, WIDTH):
-                    x = load(floats, columns + term * lanes + i)
-                    value = fma(x, load(adjoint, (n_base + j) * lanes + i), value)
+                value = wide_splat(0.0)
+                for i in range(0, lanes, LANES):
+                    x = wide_load(floats, columns + term * lanes + i)
+                    value = fma(x, wide_load(adjoint, (n_base + j) * lanes + i), value)
                 at = slopes + term * n_linear + j
                 poke(d_coefficients, at, peek(d_coefficients, at) + total(value))
+
+
+@entry
+def average(
+    ints: Ints, floats: Floats, coefficients: Floats, weights: Floats, sums: Floats
+) -> None:
+    """For each row of ``coefficients``, add up a table's rows by group with these ``weights``.
+
+    The table's own integers come first in ``ints``. ``sums`` has the axes (row, group, cell).
+    """
+    lanes, size = ints[N_LANES], sums.shape[2]
+    cells = np.empty(ints[CELLS_AT] + ints[N_ROWS] * size)
+    work = np.empty(2 * ints[ints[CODE_AT] + tape.N_SLOTS] * lanes)
+    cells[:] = 0.0
+    for draw in range(len(coefficients)):
+        # A variable, so that numba does not compile the sweep again for a literal.
+        sweep(ints, ints, floats, coefficients[draw], cells, work, lanes < 0, work)
+        summed = sums[draw].reshape(-1)
+        for row in range(ints[N_ROWS]):
+            weight, at = splat(peek(weights, row)), ints[ints[GROUP_AT] + row] * size
+            for i in range(0, size, WIDTH):
+                accumulate(summed, at + i, weight * load(cells, ints[CELLS_AT] + row * size + i))
 
 
 @inner

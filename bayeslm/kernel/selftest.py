@@ -65,3 +65,15 @@ def check_dense() -> None:
     loglik, _, _, states = forward_backward(*arrays, np.ones(1))
     _require(loglik, _LOGLIK)
     _require(states[0], _STATES)
+
+
+@cache
+def check_lanes() -> None:
+    """The recursions across subjects."""
+    from bayeslm.kernel.lanes import run
+
+    loglik, states = np.empty(1), np.empty(_STATES.size)
+    given = _INITIAL, _TRANSITION.ravel(), np.log(_EMISSION).ravel(), np.ones(1)
+    run(2, *given, loglik, np.zeros(2), np.empty(4), states)
+    _require(loglik, _LOGLIK)
+    _require(states, _STATES.ravel())

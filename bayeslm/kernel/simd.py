@@ -1,7 +1,7 @@
-"""A vector of four doubles for compiled code.
+"""Vectors of doubles for compiled code: of four across states, and wide ones across rows.
 
 numba vectorises only long loops and has no vector ``exp`` or ``log`` of its own, while the
-recursions work on a handful of states at a time. LLVM maps this type to whatever the processor
+recursions work on a handful of states at a time. LLVM maps these types to whatever the processor
 has. Loads and stores take a flat float64 array and an offset, and check no bounds.
 """
 
@@ -16,36 +16,48 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 4
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_LONGS = ir.VectorType(ir.IntType(64), WIDTH)
-_INTS = ir.VectorType(ir.IntType(32), WIDTH)
+WIDTH, LANES = 4, 8
 
 
-def padded(size: int) -> int:
+def padded(size: int, width: int = WIDTH) -> int:
     """Round up to a whole number of vectors."""
-    return -(-size // WIDTH) * WIDTH
+    return -(-size // width) * width
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="bayeslm.Vector")
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"bayeslm.Vector{width}")
 
 
-_VECTOR = _VectorType()
+_NARROW, _WIDE = _VectorType(WIDTH), _VectorType(LANES)
+#: As a result: a vector like the last argument.
+_VECTOR = None
+
+
+def _doubles(width: int) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+def _integers(bits: int, like: ir.Value) -> ir.VectorType:
+    return ir.VectorType(ir.IntType(bits), like.type.count)
+
+
+def _order(lanes: list[int]) -> ir.Constant:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+    def __init__(self, manager: Any, numba_type: _VectorType) -> None:
+        super().__init__(manager, numba_type, _doubles(numba_type.width))
 
 
 def _define(target: Any, result: Any, kinds: tuple[Any, ...], emit: Callable[..., Any]) -> None:
     """Teach numba that calling ``target`` on ``kinds`` emits the given instructions."""
 
     def accept(*given: Any) -> Any:
-        return result if all(map(isinstance, given, kinds)) else None
+        return (result or given[-1]) if all(map(isinstance, given, kinds)) else None
 
     typers: dict[int, Callable[..., Any]] = {
         1: lambda a: accept(a),
@@ -74,32 +86,37 @@ def _instruction(result: Any, *kinds: Any) -> Callable[[Callable[..., Any]], Any
     return register
 
 
-def _constant(value: float) -> Any:
-    return ir.Constant(_DOUBLES, [value] * WIDTH)
+def _constant(value: float, like: ir.Value) -> ir.Constant:
+    return ir.Constant(like.type, [value] * like.type.count)
 
 
-def _bits(value: int) -> Any:
-    return ir.Constant(_LONGS, [value] * WIDTH)
+def _bits(value: int, like: ir.Value) -> ir.Constant:
+    return ir.Constant(_integers(64, like), [value] * like.type.count)
 
 
-def _call(builder: Any, name: str, *arguments: Any) -> Any:
-    signature = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v4f64")
-    return builder.call(function, arguments)
+def _call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
+    kind = arguments[0].type
+    signature, name = (
+        ir.FunctionType(kind, [kind] * len(arguments)),
+        f"llvm.{name}.v{kind.count}f64",
+    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _where(builder: Any, left: Any, relation: str, right: float, yes: Any, no: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(relation, left, _constant(right)), yes, no)
+def _where(
+    builder: ir.IRBuilder, left: ir.Value, relation: str, right: float, yes: ir.Value, no: ir.Value
+) -> ir.Value:
+    return builder.select(builder.fcmp_ordered(relation, left, _constant(right, left)), yes, no)
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
     """Even and odd terms run as two chains, which halves the latency of Horner's rule."""
     square = builder.fmul(x, x)
     halves = []
     for half in (coefficients[0::2], coefficients[1::2]):
-        value = _constant(half[-1])
+        value = _constant(half[-1], x)
         for coefficient in reversed(half[:-1]):
-            value = fma(builder, value, square, _constant(coefficient))
+            value = fma(builder, value, square, _constant(coefficient, x))
         halves.append(value)
     return fma(builder, halves[1], x, halves[0])
 
@@ -113,82 +130,92 @@ for _operator, _name in [
     _define(_operator, _VECTOR, (_VectorType, _VectorType), getattr(ir.IRBuilder, _name))
 
 
-@_instruction(_VECTOR, types.Float)
-def splat(builder: Any, value: Any) -> Any:
-    """``splat(x)``: x in every lane."""
-    first = builder.insert_element(_constant(0.0), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(_INTS, [0] * WIDTH))
+def _makers(kind: _VectorType) -> tuple[Any, Any]:
+    doubles = _doubles(kind.width)
+
+    @_instruction(kind, types.Float)
+    def splat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+        """``splat(x)``: x in every lane."""
+        first = builder.insert_element(ir.Constant(doubles, None), value, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, _order([0] * kind.width))
+
+    @_instruction(kind, types.Array, types.Integer)
+    def load(builder: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
+        """``load(array, at)``: consecutive numbers."""
+        return builder.load(builder.bitcast(pointer, doubles.as_pointer()), align=8)
+
+    return splat, load
 
 
-@_instruction(_VECTOR, types.Array, types.Integer)
-def load(builder: Any, pointer: Any) -> Any:
-    """``load(array, at)``: four consecutive numbers."""
-    return builder.load(builder.bitcast(pointer, _DOUBLES.as_pointer()), align=8)
+(splat, load), (wide_splat, wide_load) = _makers(_NARROW), _makers(_WIDE)
 
 
 @_instruction(types.float64, types.Array, types.Integer)
-def peek(builder: Any, pointer: Any) -> Any:
+def peek(builder: ir.IRBuilder, pointer: ir.Value) -> ir.Value:
     """``peek(array, at)``: one number, without the test for a negative index."""
     return builder.load(pointer)
 
 
 @_instruction(types.none, types.Array, types.Integer, types.Float)
-def poke(builder: Any, pointer: Any, value: Any) -> None:
+def poke(builder: ir.IRBuilder, pointer: ir.Value, value: ir.Value) -> None:
     """``poke(array, at, x)``: the counterpart of `peek`."""
     builder.store(value, pointer)
 
 
 @_instruction(types.none, types.Array, types.Integer, _VectorType)
-def store(builder: Any, pointer: Any, value: Any) -> None:
+def store(builder: ir.IRBuilder, pointer: ir.Value, value: ir.Value) -> None:
     """``store(array, at, vector)``."""
-    builder.store(value, builder.bitcast(pointer, _DOUBLES.as_pointer()), align=8)
+    builder.store(value, builder.bitcast(pointer, value.type.as_pointer()), align=8)
 
 
 @_instruction(types.none, types.Array, types.Integer, _VectorType)
-def accumulate(builder: Any, pointer: Any, value: Any) -> None:
+def accumulate(builder: ir.IRBuilder, pointer: ir.Value, value: ir.Value) -> None:
     """``accumulate(array, at, vector)``: add in place."""
-    store(builder, pointer, builder.fadd(load(builder, pointer), value, flags=("contract",)))
+    before = builder.load(builder.bitcast(pointer, value.type.as_pointer()), align=8)
+    store(builder, pointer, builder.fadd(before, value, flags=("contract",)))
 
 
 @_instruction(_VECTOR, _VectorType, _VectorType, _VectorType)
-def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     """``fma(a, b, c)``: a * b + c."""
     return _call(builder, "fmuladd", a, b, c)
 
 
 @_instruction(types.float64, _VectorType)
-def total(builder: Any, value: Any) -> Any:
+def total(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """``total(vector)``: the sum of the lanes."""
-    for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
-        value = builder.fadd(value, builder.shuffle_vector(value, value, ir.Constant(_INTS, order)))
+    width = half = value.type.count
+    while half := half // 2:
+        order = _order([lane ^ half for lane in range(width)])
+        value = builder.fadd(value, builder.shuffle_vector(value, value, order))
     return builder.extract_element(value, ir.IntType(32)(0))
 
 
 @_instruction(_VECTOR, *[_VectorType] * WIDTH)
-def totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """``totals(a, b, c, d)``: the `total` of each, in one vector."""
+def totals(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value, d: ir.Value) -> ir.Value:
+    """``totals(a, b, c, d)``: the `total` of each narrow vector, in one vector."""
 
-    def folded(x: Any, y: Any, *orders: list[int]) -> Any:
-        return builder.fadd(*(builder.shuffle_vector(x, y, ir.Constant(_INTS, o)) for o in orders))
+    def folded(x: ir.Value, y: ir.Value, *orders: list[int]) -> ir.Value:
+        return builder.fadd(*(builder.shuffle_vector(x, y, _order(o)) for o in orders))
 
     left, right = (folded(x, y, [0, 4, 2, 6], [1, 5, 3, 7]) for x, y in ((a, b), (c, d)))
     return folded(left, right, [0, 1, 6, 7], [2, 3, 4, 5])
 
 
 @_instruction(_VECTOR, _VectorType, _VectorType, _VectorType)
-def by_sign(builder: Any, test: Any, yes: Any, no: Any) -> Any:
+def by_sign(builder: ir.IRBuilder, test: ir.Value, yes: ir.Value, no: ir.Value) -> ir.Value:
     """``by_sign(test, yes, no)``: yes where test >= 0, else no."""
     return _where(builder, test, ">=", 0.0, yes, no)
 
 
 @_instruction(_VECTOR, _VectorType, _VectorType)
-def ratio(builder: Any, a: Any, b: Any) -> Any:
+def ratio(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     """``ratio(a, b)``: a / b, and 0 wherever a is 0, as a count times a log-probability needs."""
     return _where(builder, a, "==", 0.0, a, builder.fdiv(a, b))
 
 
 @_instruction(_VECTOR, _VectorType)
-def sqrt(builder: Any, x: Any) -> Any:
+def sqrt(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """``sqrt(vector)``."""
     return _call(builder, "sqrt", x)
 
@@ -198,34 +225,34 @@ _LOG2_LOW = 1.9082149292705877e-10
 
 
 @_instruction(_VECTOR, _VectorType)
-def exp(builder: Any, x: Any) -> Any:
+def exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """``exp(vector)``, to about one unit in the last place; 0 below -708, capped above 709."""
-    capped = _where(builder, x, ">", 709.0, _constant(709.0), x)
+    capped = _where(builder, x, ">", 709.0, _constant(709.0, x), x)
     # Adding 1.5 * 2**52 rounds to a whole number and leaves it in the low bits.
-    rounder = _constant(1.5 * 2.0**52)
-    shifted = fma(builder, capped, _constant(1 / math.log(2)), rounder)
+    rounder = _constant(1.5 * 2.0**52, x)
+    shifted = fma(builder, capped, _constant(1 / math.log(2), x), rounder)
     power = builder.fsub(shifted, rounder)
-    rest = fma(builder, power, _constant(-_LOG2_HIGH), capped)
-    rest = fma(builder, power, _constant(-_LOG2_LOW), rest)
+    rest = fma(builder, power, _constant(-_LOG2_HIGH, x), capped)
+    rest = fma(builder, power, _constant(-_LOG2_LOW, x), rest)
     series = _polynomial(builder, rest, [1 / math.factorial(n) for n in range(14)])
-    exponent = builder.add(builder.bitcast(shifted, _LONGS), _bits(1023))
-    value = builder.fmul(series, builder.bitcast(builder.shl(exponent, _bits(52)), _DOUBLES))
-    return _where(builder, x, "<", -708.0, _constant(0.0), value)
+    exponent = builder.add(builder.bitcast(shifted, _integers(64, x)), _bits(1023, x))
+    value = builder.fmul(series, builder.bitcast(builder.shl(exponent, _bits(52, x)), x.type))
+    return _where(builder, x, "<", -708.0, _constant(0.0, x), value)
 
 
 @_instruction(_VECTOR, _VectorType)
-def log(builder: Any, x: Any) -> Any:
+def log(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """``log(vector)``; -inf for zero and subnormal numbers, NaN for negative ones."""
-    bits = builder.bitcast(x, _LONGS)
+    bits = builder.bitcast(x, _integers(64, x))
     # Split x into 2**power times a mantissa between sqrt(1/2) and sqrt(2).
-    exponent = builder.ashr(builder.sub(bits, _bits(0x3FE6A09E667F3BCD)), _bits(52))
-    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _bits(52))), _DOUBLES)
-    power = builder.sitofp(builder.trunc(exponent, _INTS), _DOUBLES)
-    one = _constant(1.0)
+    exponent = builder.ashr(builder.sub(bits, _bits(0x3FE6A09E667F3BCD, x)), _bits(52, x))
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, _bits(52, x))), x.type)
+    power = builder.sitofp(builder.trunc(exponent, _integers(32, x)), x.type)
+    one = _constant(1.0, x)
     s = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
     series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * n + 1) for n in range(10)])
-    value = fma(builder, s, series, builder.fmul(power, _constant(_LOG2_LOW)))
-    value = fma(builder, power, _constant(_LOG2_HIGH), value)
+    value = fma(builder, s, series, builder.fmul(power, _constant(_LOG2_LOW, x)))
+    value = fma(builder, power, _constant(_LOG2_HIGH, x), value)
     value = _where(builder, x, "<", math.inf, value, x)
-    value = _where(builder, x, "<", 2.2250738585072014e-308, _constant(-math.inf), value)
-    return _where(builder, x, "<", 0.0, _constant(math.nan), value)
+    value = _where(builder, x, "<", 2.2250738585072014e-308, _constant(-math.inf, x), value)
+    return _where(builder, x, "<", 0.0, _constant(math.nan, x), value)

@@ -19,9 +19,11 @@ import numpy as np
 from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel import simd
 from bayeslm.kernel.compiler import entry, inner
-from bayeslm.kernel.simd import WIDTH, accumulate, by_sign, load, peek, poke, ratio, splat, store
+from bayeslm.kernel.simd import LANES, accumulate, by_sign, peek, poke, ratio, store
+from bayeslm.kernel.simd import wide_load as load
+from bayeslm.kernel.simd import wide_splat as splat
 
-N_INPUTS, N_CARRIED, N_CONSTANTS, N_STEPS, N_OUTPUTS, N_WATCHED, N_SLOTS, LANES, HEADER = range(9)
+N_INPUTS, N_CARRIED, N_CONSTANTS, N_STEPS, N_OUTPUTS, N_WATCHED, N_SLOTS, N_LANES, HEADER = range(9)
 ADD, MULTIPLY, SUBTRACT, DIVIDE, EXP, LOG, SQRT, MAXIMUM, REQUIRE, NORMAL_MASS = range(10)
 
 _MOST_PASSES = 80
@@ -31,7 +33,7 @@ _SETTLED = 1e-9
 @inner
 def fill(array: Floats, start: int, size: int, value: float) -> None:
     """Set ``size`` numbers, a whole number of vectors."""
-    for at in range(start, start + size, WIDTH):
+    for at in range(start, start + size, LANES):
         store(array, at, splat(value))
 
 
@@ -43,10 +45,10 @@ def _steps(code: Ints, values: Floats, lanes: int) -> None:
         a = code[np.uint64(at + 1)] * lanes
         b = code[np.uint64(at + 2)] * lanes
         if operation == ADD:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 store(values, out + i, load(values, a + i) + load(values, b + i))
         elif operation == MULTIPLY:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 store(values, out + i, load(values, a + i) * load(values, b + i))
         elif operation == NORMAL_MASS:
             for i in range(lanes):
@@ -56,7 +58,7 @@ def _steps(code: Ints, values: Floats, lanes: int) -> None:
                 mass = 0.5 * (math.erfc(sign * lower) - math.erfc(sign * upper))
                 poke(values, out + i, mass if sign > 0 else -mass)
         else:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 x, y = load(values, a + i), load(values, b + i)
                 if operation == SUBTRACT:
                     z = x - y
@@ -121,20 +123,20 @@ def backward(code: Ints, values: Floats, adjoint: Floats, lanes: int) -> None:
         a = code[np.uint64(at + 1)] * lanes
         b = code[np.uint64(at + 2)] * lanes
         if operation == ADD:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 g = load(adjoint, out + i)
                 accumulate(adjoint, a + i, g)
                 accumulate(adjoint, b + i, g)
         elif operation == MULTIPLY:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 g = load(adjoint, out + i)
                 accumulate(adjoint, a + i, g * load(values, b + i))
                 accumulate(adjoint, b + i, g * load(values, a + i))
         elif operation == EXP:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 accumulate(adjoint, a + i, load(adjoint, out + i) * load(values, out + i))
         else:
-            for i in range(0, lanes, WIDTH):
+            for i in range(0, lanes, LANES):
                 g, z = load(adjoint, out + i), load(values, out + i)
                 x, y = load(values, a + i), load(values, b + i)
                 left, right = g, zero
@@ -203,6 +205,6 @@ def run(
     code: Ints, constants: Floats, n_rows: int, inputs: Floats, outputs: Floats, pull: bool
 ) -> None:
     """`run_rows` with a work array of its own."""
-    lanes = WIDTH if n_rows <= WIDTH else code[LANES]
+    lanes = LANES if n_rows <= LANES else code[N_LANES]
     work = np.empty(2 * code[N_SLOTS] * lanes)
     run_rows(code, constants, n_rows, inputs, outputs, pull, work, lanes)

@@ -16,7 +16,7 @@ import numpy as np
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.kernel import tape as ops
-from bayeslm.kernel.simd import WIDTH
+from bayeslm.kernel.simd import LANES
 
 _INPUT, _CONSTANT = -1, -2
 #: A tape's work arrays should stay in the processor's second-level cache.
@@ -100,14 +100,30 @@ class Recorder:
             return value.index
         return self.record(_CONSTANT, float(value), None).index
 
+    def _behind(self, indices: Iterable[int]) -> set[int]:
+        needed = set(indices)
+        for index in range(len(self._steps) - 1, -1, -1):
+            if index in needed and self._steps[index][0] >= 0:
+                needed.update(self._steps[index][1:])
+        return needed
+
+    def needed(self, values: Iterable[Any]) -> set[int]:
+        """The indices of everything that some ``values`` are computed from."""
+        return self._behind([self.index(value) for value in values])
+
+    def replay(self, tape: Tape, inputs: Iterable[Any]) -> list[Any]:
+        """The outputs of a ``tape`` without carried values, recorded again on other ``inputs``."""
+        slots = [self.index(value) for value in (*inputs, *tape.constants.tolist())]
+        stop = ops.HEADER + 3 * tape.code[ops.N_STEPS]
+        for operation, left, right in tape.code[ops.HEADER : stop].reshape(-1, 3).tolist():
+            slots.append(self.record(operation, slots[left], slots[right]).index)
+        return [Traced(self, slots[at]) for at in tape.code[stop : stop + tape.n_outputs]]
+
     def tape(self, outputs: Iterable[Any], watched: Iterable[Any] = ()) -> Tape:
         """The tape that computes ``outputs``, without the steps that they do not need."""
         results = [self.index(value) for value in (*outputs, *self._updates)]
         watch = [self.index(value) for value in watched]
-        needed = {*results, *watch}
-        for index in range(len(self._steps) - 1, -1, -1):
-            if index in needed and self._steps[index][0] >= 0:
-                needed.update(self._steps[index][1:])
+        needed = self._behind([*results, *watch])
         constants = [i for i in sorted(needed) if self._steps[i][0] == _CONSTANT]
         steps = [i for i in sorted(needed) if self._steps[i][0] >= 0]
         order = [*self._inputs, *self._carried, *constants, *steps]
@@ -115,7 +131,7 @@ class Recorder:
         slot[order] = np.arange(len(order))
         body = np.array([self._steps[i] for i in steps], dtype=np.int32).reshape(-1, 3)
         body[:, 1:] = slot[body[:, 1:]]
-        lanes = min(_MOST_LANES, max(WIDTH, _WORK_NUMBERS // max(len(order), 1) // WIDTH * WIDTH))
+        lanes = min(_MOST_LANES, max(LANES, _WORK_NUMBERS // max(len(order), 1) // LANES * LANES))
         sizes = [self._inputs, self._carried, constants, steps, results, watch, order]
         code = np.concatenate([[*map(len, sizes), lanes], body.ravel(), slot[results], slot[watch]])
         numbers = np.array([self._steps[i][1] for i in constants], dtype=float)

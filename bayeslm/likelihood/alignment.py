@@ -31,7 +31,10 @@ _FEWEST = (40, 200)
 _BATCH_NUMBERS = 1_000_000
 #: A draw could have either of two orders if what tells them apart correlates less than this
 #: with the reference, or is less than this share of its usual size.
-_WEAK_CORRELATION, _WEAK_MARGIN = 0.3, 0.1
+_WEAK = (0.3, 0.1)
+#: A chain cannot cross between orders that are far apart and return unseen. So if this many of
+#: its draws are all above these two limits, the others are not examined.
+_SCREENED, _SURE = 250, (0.7, 0.4)
 #: The share of such draws at which the labels count as ambiguous.
 _AMBIGUOUS = 0.05
 
@@ -207,7 +210,9 @@ def _match(scope: Scope, inside: Ints, found: _Agreement, steps: list[list[Relab
             found.own[draw, inside] = found.own[draw, inside][..., order][..., order, :]
 
 
-def _weakest(scope: Scope, inside: Ints, found: _Agreement) -> tuple[float, Order]:
+def _weakest(
+    scope: Scope, inside: Ints, found: _Agreement, weak_below: tuple[float, float]
+) -> tuple[float, Order]:
     """The largest share of the draws that some rival order would suit about as well; that order."""
     sums = [x[..., inside, :, :].sum(axis=-3) for x in found]
     shares = []
@@ -215,8 +220,8 @@ def _weakest(scope: Scope, inside: Ints, found: _Agreement) -> tuple[float, Orde
         known, margin, drawn = (
             (x[..., scope.same, scope.same] - x[..., scope.same, rival]).sum(-1) for x in sums
         )
-        weak = margin <= _WEAK_CORRELATION * np.sqrt(np.maximum(known * drawn, 0)) + 1e-12
-        shares.append((float((weak | (margin < _WEAK_MARGIN * np.median(margin))).mean()), rival))
+        weak = margin <= weak_below[0] * np.sqrt(np.maximum(known * drawn, 0)) + 1e-12
+        shares.append((float((weak | (margin < weak_below[1] * np.median(margin))).mean()), rival))
     return max(shares, default=(0.0, scope.same))
 
 
@@ -236,9 +241,13 @@ def align(
     observations: Observations,
     thetas: Floats,
     reference: Floats,
-    what: str = "draws",
+    what: str = "replicates",
+    chained: bool = False,
 ) -> Aligned:
-    """Give each row of ``thetas`` the labels of ``reference``. Warnings call the rows ``what``."""
+    """Give each row of ``thetas`` the labels of ``reference``.
+
+    Warnings call the rows ``what``. If ``chained``, they are the steps of Markov chains.
+    """
     steps: list[list[Relabelling]] = [[] for _ in thetas]
     doubts, kinds = [], []
     if any(scope.rivals for scope in labeller.state_scopes):
@@ -250,11 +259,16 @@ def align(
         members = _Members(members.at, weights, np.zeros(len(weights), dtype=int))
         kinds.append(([labeller.class_scope], members, [np.zeros(1, dtype=int)]))
     for scopes, members, spans in kinds:
-        found = _agreement(members, spans, thetas, reference)
         inside = [scope.covers(np.array([span[0] for span in spans])) for scope in scopes]
-        for scope, own in zip(scopes, inside, strict=True):
+        pairs = list(zip(scopes, inside, strict=True))
+        if chained and len(thetas) > 2 * _SCREENED:
+            few = _agreement(members, spans, thetas[:: len(thetas) // _SCREENED], reference)
+            if not any(_weakest(scope, own, few, _SURE)[0] for scope, own in pairs):
+                continue
+        found = _agreement(members, spans, thetas, reference)
+        for scope, own in pairs:
             _match(scope, own, found, steps)
-        weakest = [_weakest(scope, own, found) for scope, own in zip(scopes, inside, strict=True)]
+        weakest = [_weakest(scope, own, found, _WEAK) for scope, own in pairs]
         worst = int(np.argmax([share for share, _ in weakest]))
         if weakest[worst][0] > _AMBIGUOUS:
             doubts.append(_doubt(scopes[worst], *weakest[worst], what))

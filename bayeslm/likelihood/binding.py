@@ -65,9 +65,7 @@ class BoundModel:
         #: From `bind`: the panel's warnings and those of binding, all of them issued already.
         self.notes: list[str] = []
 
-    def _sum(
-        self, theta: Floats, tape: Tape, prior: float, size: int, spread: bool = True
-    ) -> tuple[float, Floats]:
+    def _sum(self, theta: Floats, tape: Tape, prior: float, size: int) -> tuple[float, Floats]:
         if len(self.blocks) == 1:
             gradient = np.empty(size)
             return self.blocks[0].chunk.evaluate(theta, tape, prior, gradient), gradient
@@ -78,7 +76,7 @@ class BoundModel:
             return chunk.evaluate(theta, tape, 0.0 if index else prior, gradients[index])
 
         # Blocks do not depend on the number of cores, and are added in order: nor does the sum.
-        values = (share_out if spread else map)(one, range(len(self.blocks)))
+        values = share_out(one, range(len(self.blocks)))
         return sum(values), gradients.sum(axis=0)
 
     def loglik(self, theta: Floats) -> float:
@@ -90,13 +88,13 @@ class BoundModel:
         value, gradient = self._sum(theta, self.structure.likelihood_tape, 0.0, n + self.n_watched)
         return Point(theta, value, gradient[:n], gradient[n:])
 
-    def posterior(self, theta: Floats, jacobian: bool = True, spread: bool = True) -> Point:
-        """The log posterior density of theta or, without the ``jacobian``, of the values.
+    def posterior(self, theta: Floats, jacobian: bool = True) -> Point:
+        """The log posterior density of theta or, without the ``jacobian``, of the values."""
+        return self.density(theta, self.structure.prior_tapes[jacobian])
 
-        With ``spread``, blocks may run on several cores.
-        """
-        tape = self.structure.prior_tapes[jacobian]
-        return Point(theta, *self._sum(theta, tape, 1.0, len(theta), spread), _NO_GRADIENT)
+    def density(self, x: Floats, tape: Tape) -> Point:
+        """The log-likelihood plus a log prior, for a ``tape`` from x to coefficients and that."""
+        return Point(x, *self._sum(x, tape, 1.0, len(x)), _NO_GRADIENT)
 
     def unit_loglik(self, theta: Floats) -> Floats:
         """The log-likelihood of one copy of each distinct unit, block after block."""

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayeslm import compat
 from bayeslm.arrays import Bools, Floats
+from bayeslm.kernel.chunk import averaged
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.blocks import Block
-from bayeslm.model.structure import Structure
+from bayeslm.model.structure import Structure, over_nodes
 from bayeslm.parallel import share_out
 from bayeslm.parts.base import Variable
 
 if TYPE_CHECKING:
     import xarray as xr
 
-#: Rows times draws in one call, which bounds the memory.
-_BATCH = 40_000
+#: Draws in one task, and blocks whose sums are held at once.
+_BATCH, _BLOCKS = 500, 8
 
 
 def report(
@@ -49,37 +51,28 @@ def report(
     return found
 
 
-def over_nodes(structure: Structure, index: int, profile: Floats) -> Floats:
-    """(draw, group, ...) as (draw, class, period, ...), averaged over any random intercept."""
-    groups = structure.tables[index].groups
-    profile = profile.reshape(len(profile), *groups, *profile.shape[2:])
-    if groups[2] == 1:
-        return profile[:, :, :, 0]
-    return np.tensordot(profile, structure.node_weights, axes=(3, 0))
-
-
 def _average(bound: BoundModel, index: int, coefficients: Floats, profile: Floats) -> None:
     """Replace each group's ``profile`` with its average over the observations in that group."""
     structure = bound.structure
-    function = structure.functions[index]
+    function, shown = structure.functions[index], structure.profile_function(index)
+    # A panel of one block is shared out by draws instead.
+    pieces = np.array_split(
+        coefficients, 1 if len(bound.blocks) > 1 else -(-len(coefficients) // _BATCH)
+    )
+    sums, weights = np.zeros_like(profile), np.zeros(function.n_groups)
 
-    def one(block: Block) -> tuple[Floats, Floats]:
-        sums, weights = np.zeros_like(profile), np.zeros(function.n_groups)
-        groups, columns = block.chunk.design(index, function)
-        for group in np.unique(groups):
-            rows = np.flatnonzero(groups == group)
-            x, usage = columns[rows, : function.n_terms], block.usage[index][rows]
-            weights[group] = usage.sum()
-            step = max(1, _BATCH // len(rows))
-            for first in range(0, len(coefficients), step):
-                values = structure.profile(
-                    index, coefficients[first : first + step], groups[rows], x
-                )
-                flat = usage @ values.reshape(*values.shape[:2], -1)
-                sums[first : first + step, group] = flat.reshape(-1, *profile.shape[2:])
-        return sums, weights
+    def one(task: tuple[Block, Floats]) -> Floats:
+        groups, columns = task[0].chunk.design(index, function)
+        return averaged(
+            shown, groups, columns[:, : function.n_terms], task[0].usage[index], task[1]
+        )
 
-    sums, weights = (np.sum(x, axis=0) for x in zip(*share_out(one, bound.blocks), strict=True))
+    for blocks in (bound.blocks[at : at + _BLOCKS] for at in range(0, len(bound.blocks), _BLOCKS)):
+        found = share_out(one, list(product(blocks, pieces)))
+        sums += np.concatenate(found).reshape(len(blocks), *sums.shape).sum(axis=0)
+        for block in blocks:
+            groups = block.chunk.design(index, function)[0]
+            weights += np.bincount(groups, block.usage[index], len(weights))
     used = weights > 0
     profile[:, used] = sums[:, used] / weights[used].reshape(-1, *[1] * (profile.ndim - 2))
 
@@ -94,15 +87,6 @@ def fixed_cells(structure: Structure) -> dict[str, Bools]:
     }
 
 
-def probability_names(structure: Structure, found: dict[str, Variable]) -> set[str]:
-    """Which of the reported arrays hold probabilities."""
-    names = {p.name for p in structure.parameters if p.support == "probabilities"}
-    for table in structure.tables:
-        if table.discrete:
-            names |= {table.name, *(f"response_{item}" for item in table.items)}
-    return names & set(found)
-
-
 def as_dataset(structure: Structure, found: dict[str, Variable], **lead: Any) -> xr.Dataset:
     """Label some reported arrays; ``lead`` gives the coordinates of any leading axes."""
     import xarray as xr
@@ -110,11 +94,11 @@ def as_dataset(structure: Structure, found: dict[str, Variable], **lead: Any) ->
     used = {dim for variable in found.values() for dim in variable.dims}
     coords = {dim: index.rename(None) for dim, index in structure.coords.items() if dim in used}
     data = {name: ((*lead, *dims), values) for name, (dims, values) in found.items()}
-    labels = {dim: (dim, _plain(index)) for dim, index in coords.items()}
+    labels = {dim: (dim, plain_labels(index)) for dim, index in coords.items()}
     return compat.writable(xr.Dataset(data, coords={**lead, **labels}))
 
 
-def _plain(index: Any) -> Any:
+def plain_labels(index: Any) -> Any:
     """Labels as a NumPy array, which every file format and ArviZ can hold."""
     array = np.asarray(index)
     if array.dtype == object and all(isinstance(label, str) for label in array):

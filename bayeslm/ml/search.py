@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,17 +22,21 @@ from bayeslm.model.description import has_random_intercept
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import progress_bar, run_tasks, seeds, whole_number
 
+Tick = Callable[[int], object]
 MAX_ITERATIONS = 5000
 TOLERANCE = 1e-8
 #: Two starts whose objectives are this close reached the same mode.
 SAME_MODE = 0.01
 #: Below this cost an evaluation is mostly Python, and threads would only queue for the GIL.
 THREADED_COST = 200_000
-#: On a panel of more blocks than this, all starts make a short run and only the best go on.
+#: Where starts are dear, as on a panel of more blocks than this, all make a short run and the
+#: best go on: three, or one in six.
 _LARGE = 8
-_SHORT_RUN, _CONTINUED = 12, 3
+_SHORT_RUN, _CONTINUED, _SHARE_CONTINUED = 12, 3, 6
+_USUAL_ITERATIONS = 150
 #: The search ends once so many starts agree and so many modes were rearranged, or most agree.
-_AGREEING, _REARRANGED, _MOST_STARTS = 5, 4, 400
+_AGREEING, _REARRANGED = 5, 4
+_FEWEST, _MOST_STARTS = 8, 400
 #: In units of `Chunk.cost`: a few seconds' work, and what Python adds to each iteration.
 _MOST_WORK, _OVERHEAD = 8e9, 400_000
 #: A mode's neighbours run so many at a time, up to a limit, and only to a rough tolerance.
@@ -75,7 +80,7 @@ class Runner:
     tolerance: float = TOLERANCE
     work: float = 0.0
 
-    def run(self, points: list[Floats], limit: int, tolerance: float, tick: Any) -> list[Run]:
+    def run(self, points: list[Floats], limit: int, tolerance: float, tick: Tick) -> list[Run]:
         bound = self.bound
         # The blocks of a large panel keep the cores busy without several runs at once.
         threads = bound.cost > THREADED_COST and (
@@ -85,7 +90,7 @@ class Runner:
         self.work += sum(len(run.trace) for run in runs) * (bound.cost + _OVERHEAD)
         return runs
 
-    def finish(self, runs: list[Run], tick: Any) -> list[Run]:
+    def finish(self, runs: list[Run], tick: Tick) -> list[Run]:
         """The ``runs``, carried on to convergence."""
         limit = max(self.max_iterations - max(len(run.trace) - 1 for run in runs), 0)
         rests = self.run([run.theta for run in runs], limit, self.tolerance, tick)
@@ -93,18 +98,22 @@ class Runner:
             rest.trace[:1] = run.trace
         return rests
 
-    def starts(self, points: list[Floats]) -> list[Run]:
-        """EM from each of ``points``."""
+    def dear(self, count: int) -> bool:
+        """Whether so many full runs would take more than a few seconds."""
+        return count * _USUAL_ITERATIONS * (self.bound.cost + _OVERHEAD) > _MOST_WORK
+
+    def starts(self, points: list[Floats], screened: bool = False) -> list[Run]:
+        """EM from each of ``points``; if ``screened``, to the end only from the most promising."""
         large = len(self.bound.blocks) > _LARGE
-        screened = large and len(points) > _CONTINUED and self.max_iterations > _SHORT_RUN
-        with progress_bar(len(points) + _CONTINUED * screened, "EM starts", self.progress) as bar:
+        kept = _CONTINUED if large else max(_CONTINUED, len(points) // _SHARE_CONTINUED)
+        screened = (large or screened) and len(points) > kept and self.max_iterations > _SHORT_RUN
+        with progress_bar(len(points) + kept * screened, "EM starts", self.progress) as bar:
             limit = _SHORT_RUN if screened else self.max_iterations
             runs = self.run(points, limit, self.tolerance, bar.update)
             if screened:
-                best = sorted(range(len(runs)), key=lambda at: -runs[at].value)[:_CONTINUED]
-                for at, rest in zip(
-                    best, self.finish([runs[x] for x in best], bar.update), strict=True
-                ):
+                best = sorted(range(len(runs)), key=lambda at: -runs[at].value)[:kept]
+                rests = self.finish([runs[at] for at in best], bar.update)
+                for at, rest in zip(best, rests, strict=True):
                     runs[at] = rest
         return runs
 
@@ -126,7 +135,7 @@ class _Rearranger:
     def knows(self, run: Run) -> bool:
         return any(abs(run.value - height) < SAME_MODE for height, _ in self.tried)
 
-    def _higher(self, run: Run, tick: Any) -> Run | None:
+    def _higher(self, run: Run, tick: Tick) -> Run | None:
         runner = self.runner
         points = islice(neighbours(self.labeller, run.theta, self.rng), _MOST_NEIGHBOURS)
         rough = max(_ROUGH, runner.tolerance)
@@ -138,7 +147,7 @@ class _Rearranger:
                     return best
         return None
 
-    def lead(self, run: Run, tick: Any) -> Run:
+    def lead(self, run: Run, tick: Tick) -> Run:
         """``run``, taken up through its neighbours until none is higher."""
         self.roads, passed = self.roads + 1, list(run.passed)
         while True:
@@ -161,6 +170,7 @@ class _Rearranger:
         return agreeing(runs) >= min(_AGREEING, len(runs))
 
     def _settled(self, runs: list[Run]) -> bool:
+        runs = [run for run in runs if run.converged] or runs
         count = agreeing(runs)
         enough = count > len(runs) / 2 or (count >= _AGREEING and self.roads >= _REARRANGED)
         return count == len(runs) or (self.roads > 0 and enough)
@@ -172,28 +182,28 @@ def agreeing(runs: list[Run]) -> int:
 
 
 def explore(
-    runner: Runner, count: int | None, seed: Seed, first: Floats | None = None
+    runner: Runner, count: int | None, seed: Seed, first: Floats | None = None, brief: bool = False
 ) -> list[Run]:
     """EM from ``count`` starts, led on through neighbouring modes where they disagree.
 
-    By default, more starts are added while few agree and they are cheap.
+    By default, more starts are added while few agree and they are cheap. A ``brief`` search begins
+    with a third as many.
     """
     structure = runner.bound.structure
-    size = default_starts(structure) if count is None else whole_number("starts", count, 1)
+    usual = default_starts(structure)
+    size = min(usual, max(_FEWEST, usual // 3)) if brief else usual
+    size = size if count is None else whole_number("starts", count, 1)
     *chosen, spare = seeds(seed, max(size, _MOST_STARTS))
     first = starts.deterministic(structure) if first is None else first
-    runs = runner.starts([first, *_random(structure, chosen[: size - 1])])
-    cheap = _MOST_WORK * min(1, size / default_starts(structure))
-    budget = max(1.5 * runner.work, cheap if count is None else min(cheap, 4 * runner.work))
+    dear = runner.dear(size)
+    runs = runner.starts([first, *_random(structure, chosen[: size - 1])], dear and count is None)
+    budget = _MOST_WORK if count is None else min(_MOST_WORK * size / usual, 4 * runner.work)
+    budget = 1.3 * runner.work if dear else max(budget, 1.3 * runner.work)
     rearranger = _Rearranger(runner, np.random.default_rng(spare), budget)
-    while not rearranger.improve(runs):
-        if (
-            count is not None
-            or len(runs) >= _MOST_STARTS
-            or runner.work > _MOST_WORK
-            or size <= _AGREEING
-        ):
-            break
+    grows = count is None and not dear and size > _AGREEING
+    while (
+        not rearranger.improve(runs) and grows and len(runs) < _MOST_STARTS and not rearranger.spent
+    ):
         runs += runner.starts(_random(structure, chosen[: len(runs) + size - 1], len(runs) - 1))
     return runs
 

@@ -5,6 +5,7 @@ Theta is the vector of all unconstrained parameters, in the order of `Structure.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -103,6 +104,14 @@ class Structure:
     def priors(self) -> dict[str, Prior]:
         return {p.name: p.prior for p in self.parameters if p.size}
 
+    @cached_property
+    def probability_names(self) -> set[str]:
+        """The names of the reported arrays that hold probabilities, among others."""
+        names = {p.name for p in self.parameters if p.support == "probabilities"}
+        for table in (table for table in self.tables if table.discrete):
+            names |= {table.name, *(f"response_{item}" for item in table.items)}
+        return names
+
     @property
     def coords(self) -> dict[str, pd.Index]:
         return self.context.coords
@@ -149,6 +158,11 @@ class Structure:
             True: recorder.tape([*outputs, log_prior + log_jacobian]),
             False: recorder.tape([*outputs, log_prior]),
         }
+
+    def log_priors(self, theta: Floats) -> Floats:
+        """The log density of each of the `priors`, on the last axis."""
+        recorder, values, _ = self._traced
+        return recorder.tape(p.log_prior(values[p.name]) for p in self.parameters if p.size)(theta)
 
     def from_values(self, vectors: list[tuple[Parameter, Ints]]) -> tuple[Recorder, Values]:
         """A new recording whose inputs are the values of the parameters' ``vectors``, in order."""
@@ -218,6 +232,11 @@ class Structure:
     def profile_tape(self, index: int) -> Tape:
         return self._profiles[index][0]
 
+    def profile_function(self, index: int) -> RowFunction:
+        """How the kernel would compute a table's profile, in place of its cells."""
+        tape, shape = self._profiles[index]
+        return dataclasses.replace(self.functions[index], tape=tape, shape=shape)
+
     def row_inputs(self, index: int, coefficients: Floats, groups: Ints, x: Floats) -> Floats:
         """(..., row, base then linear) for rows in ``groups`` with centred covariates ``x``."""
         base, slopes = self.functions[index].split(coefficients)
@@ -268,6 +287,15 @@ class Structure:
     def owner(self, position: int) -> Parameter:
         """The parameter that an entry of theta belongs to."""
         return next(p for p in self.parameters if position < self.slices[p.name].stop)
+
+
+def over_nodes(structure: Structure, index: int, profile: Floats) -> Floats:
+    """(draw, group, ...) as (draw, class, period, ...), averaged over any random intercept."""
+    groups = structure.tables[index].groups
+    profile = profile.reshape(len(profile), *groups, *profile.shape[2:])
+    if groups[2] == 1:
+        return profile[:, :, :, 0]
+    return np.tensordot(profile, structure.node_weights, axes=(3, 0))
 
 
 def _flatten(coefficients: list[tuple[Array, Array]]) -> list[Scalar]:

@@ -121,8 +121,11 @@ class Parameter:
         """A value from the prior."""
         value = self.start.flatten()
         for at, arguments in self._arguments_at():
-            value[at] = draw(self.prior, rng, arguments)
+            value[at] = self._draw(rng, arguments)
         return value.reshape(self.start.shape)
+
+    def _draw(self, rng: np.random.Generator, arguments: dict[str, Floats]) -> Floats:
+        return draw(self.prior, rng, arguments)
 
     def noise(self, rng: np.random.Generator) -> Floats:
         """Noise for `disturbed`. It is the same at all times, so that labels do not cross."""

@@ -174,3 +174,15 @@ def log_density(prior: Prior, x: Array, arguments: Mapping[str, Floats]) -> Scal
 def draw(prior: Prior, rng: np.random.Generator, arguments: Mapping[str, Floats]) -> Floats:
     """One random vector, as long as the arguments."""
     return _DISTRIBUTIONS[prior.distribution].draw(rng, **arguments)
+
+
+def draw_rising(prior: Prior, rng: np.random.Generator, arguments: Mapping[str, Floats]) -> Floats:
+    """`draw`, given that the numbers rise. If all have one prior, sorting does that exactly."""
+    if all(np.ptp(values) == 0 for values in arguments.values()):
+        return np.sort(draw(prior, rng, arguments))
+    tiled = {name: np.tile(values, (1000, 1)) for name, values in arguments.items()}
+    for _ in range(1000):
+        drawn = draw(prior, rng, tiled)
+        if len(rising := drawn[(np.diff(drawn) > 0).all(axis=1)]):
+            return np.asarray(rising[0])
+    raise ModelError(f"hardly any draw from {prior} rises; let its means rise")

@@ -9,6 +9,7 @@ import numpy as np
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.kernel.trace import exp
 from bayeslm.parameters.base import Parameter
+from bayeslm.parameters.priors import draw_rising
 from bayeslm.parameters.relabelling import Relabelling
 from bayeslm.parameters.scalar import Scalar
 
@@ -85,8 +86,8 @@ class Ordered(Parameter):
     def problem(self, value: Floats) -> str | None:
         return super().problem(value) or ("must rise" if (np.diff(value) < -1e-8).any() else None)
 
-    def draw(self, rng: np.random.Generator) -> Floats:
-        return np.sort(super().draw(rng))
+    def _draw(self, rng: np.random.Generator, arguments: dict[str, Floats]) -> Floats:
+        return draw_rising(self.prior, rng, arguments)
 
     def disturbed(self, value: Floats, noise: Floats) -> Floats:
         return np.sort(value + noise)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError
 from bayeslm.hints import Label, Params
+from bayeslm.kernel.trace import Traced
 from bayeslm.parameters import Parameter
 from bayeslm.parameters.relabelling import Relabelling, Timeline, Use, is_period
 from bayeslm.parts.schema import Schema
@@ -88,10 +89,18 @@ def arrays_in(params: Params) -> Arrays:
 
 
 class Given:
-    """The arrays in a user's ``params``, checked against the shapes that the model expects."""
+    """The arrays in a user's ``params``, checked against the shapes that the model expects.
 
-    def __init__(self, params: Arrays, coords: Mapping[str, pd.Index]) -> None:
-        self._params, self._coords = params, coords
+    They may be traced. Where a part can be read from either of two, it takes one in ``preferred``.
+    """
+
+    def __init__(
+        self, params: Arrays, coords: Mapping[str, pd.Index], preferred: Collection[str] = ()
+    ) -> None:
+        self._params, self._coords, self._preferred = params, coords, preferred
+
+    def prefers(self, name: str, usual: str) -> bool:
+        return name in self._preferred or (name in self._params and usual not in self._params)
 
     def __call__(self, name: str, dims: tuple[str, ...]) -> Floats:
         shape = tuple(len(self._coords[dim]) for dim in dims)
@@ -112,7 +121,12 @@ class Given:
                     )
         if np.shape(array) != shape:
             raise ModelError(f"params has the shape {np.shape(array)}: {wanted}")
-        return np.array(array, dtype=float)
+        traced = (
+            any(type(x) is Traced for x in np.ravel(array))
+            if np.asarray(array).dtype == object
+            else False
+        )
+        return np.array(array, dtype=object if traced else float)
 
 
 class Part:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
-from bayeslm.kernel.trace import zeros
+from bayeslm.kernel.trace import maximum, zeros
 from bayeslm.parameters import Simplex, one_pseudo_observation
 from bayeslm.parameters.relabelling import Relabelling, Timeline, Use
 from bayeslm.parts.base import Context, Given, Part, Values
@@ -166,7 +166,7 @@ class Monotone(Conditional):
     def _steps(probabilities: Floats) -> Floats:
         tail = np.cumsum(probabilities[..., ::-1], axis=-1)[..., ::-1][..., 1:]
         below = np.concatenate([np.zeros_like(tail[..., :1, :]), tail[..., :-1, :]], axis=-2)
-        taken = np.maximum(tail - below, 0.0)
+        taken = maximum(tail - below, 0.0)
         return normalised(np.stack([taken, probabilities[..., :-1]], axis=-1) + 1e-300)
 
     def read_baseline(self, probabilities: Floats) -> Values:
@@ -184,5 +184,7 @@ class Monotone(Conditional):
 
 def check_read(table: Conditional, values: Values, probabilities: Floats, what: str) -> None:
     """Refuse given probabilities that the table's parameters cannot reproduce."""
-    if not np.allclose(table.baseline(values), probabilities, atol=0.01):
+    if probabilities.dtype != object and not np.allclose(
+        table.baseline(values), probabilities, atol=0.01
+    ):
         raise ModelError(f"params does not fit the model, which needs {what} in {table.name!r}")

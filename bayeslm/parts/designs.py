@@ -9,7 +9,7 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import ModelError
 from bayeslm.hints import Matrix
-from bayeslm.kernel.trace import largest, zeros
+from bayeslm.kernel.trace import largest, maximum, zeros
 from bayeslm.parameters import Gap, Real, Simplex, one_pseudo_observation
 from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.relabelling import Relabelling
@@ -253,8 +253,7 @@ class Linear(Conditional):
         return weights
 
     def baseline(self, values: Values) -> Array:
-        moves = self._moves(self._weights(values))
-        return moves + (1 - moves.sum(-1, keepdims=True)) * np.eye(self.context.states)
+        return self._with_staying(self._moves(self._weights(values)))
 
     def report_baseline(self, values: Values) -> dict[str, Variable]:
         delta = self._weights(values) @ np.linalg.inv(self.cone).T
@@ -262,13 +261,23 @@ class Linear(Conditional):
             {"transition_delta": Variable((*self.own_lead, self.dim), delta)} if self.shown else {}
         )
 
+    def read_intercepts(self, given: Given, effects: Values) -> Values:
+        if not (self.shown and given.prefers("transition_delta", self.name)):
+            return super().read_intercepts(given, effects)
+        moves = self._moves(given("transition_delta", (*self.own_lead, self.dim)) @ self.cone.T)
+        return self.read_baseline(self._with_staying(moves))
+
+    def _with_staying(self, moves: Array) -> Array:
+        return moves + (1 - moves.sum(-1, keepdims=True)) * np.eye(self.context.states)
+
     def _flat(self, probabilities: Floats) -> Floats:
         return probabilities[..., self.moves].reshape(*self.lead_shape, -1)
 
     def read_baseline(self, probabilities: Floats) -> Values:
-        weights = np.maximum(self._flat(probabilities) @ np.linalg.pinv(self.rays).T, 0.0)
-        leaving = self._moves(weights).sum(-1).reshape(*self.lead_shape, -1).max(-1, keepdims=True)
-        shares = np.concatenate([np.maximum(1 - leaving, 0.0), weights], axis=-1)
+        weights = maximum(self._flat(probabilities) @ np.linalg.pinv(self.rays).T, 0.0)
+        leaving = self._moves(weights).sum(-1).reshape(*self.lead_shape, -1)
+        most = largest(np.moveaxis(leaving[..., None], -2, 0))
+        shares = np.concatenate([maximum(1 - most, 0.0), weights], axis=-1)
         values = {self.key: shares / shares.sum(-1, keepdims=True)}
         check_read(self, values, probabilities, "moves that follow its pattern or design")
         return values

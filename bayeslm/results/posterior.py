@@ -12,18 +12,24 @@ from bayeslm.estimates.draws import Draws
 from bayeslm.estimates.standard_errors import check_level
 from bayeslm.hints import Seed
 from bayeslm.parallel import seeds, whole_number
+from bayeslm.parameters.priors import Prior
 from bayeslm.results.base import Result
 from bayeslm.simulation.predictive import check
 from bayeslm.simulation.replicates import Replicator
 
 
 class Posterior(Result[Draws]):
-    """Draws from the posterior, from `sample`."""
+    """Draws from the posterior, from `sample` or `as_posterior`."""
 
     @property
     def diagnostics(self) -> dict[str, float]:
         """The worst ``r_hat``, ``ess_bulk`` and ``ess_tail``, and the ``divergences``."""
         return self._estimate.worst
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """Each parameter's prior. It is empty after `as_posterior`, which cannot know them."""
+        return super().priors if self._estimate.own is None else {}
 
     @cached_property
     def idata(self) -> compat.InferenceData:
@@ -38,6 +44,7 @@ class Posterior(Result[Draws]):
         seed: Seed = None,
         draws: int = 400,
         *,
+        log_prior: bool = False,
         varying: bool = False,
     ) -> compat.InferenceData:
         """A copy of `idata` with more groups, which are large and so made only on request.
@@ -55,6 +62,9 @@ class Posterior(Result[Draws]):
             For the replicates and the prior draws.
         draws
             About how many replicates, and how many prior draws, to make.
+        log_prior
+            Each parameter's log prior density. With ``log_likelihood``, ArviZ's ``psense`` then
+            checks how much the results depend on the priors.
         varying
             Leave out what the model fixes, such as structural zeros and reference categories, so
             that plots show no constants. An array with such cells gets one axis, ``<name>_cell``.
@@ -62,6 +72,8 @@ class Posterior(Result[Draws]):
         groups, draws = self._estimate.groups(data=True), whole_number("draws", draws, 1)
         if log_likelihood:
             groups["log_likelihood"] = self._estimate.log_likelihood()
+        if log_prior:
+            groups["log_prior"] = self._estimate.log_prior()
         if predictive or prior:
             groups |= self._estimate.replicates(
                 predictive, prior, np.random.default_rng(seeds(seed, 1)), draws

@@ -14,6 +14,7 @@ from bayeslm.errors import ModelError
 from bayeslm.families.base import answered
 from bayeslm.hints import Label
 from bayeslm.likelihood.binding import BoundModel
+from bayeslm.likelihood.report import plain_labels
 from bayeslm.model.description import items_of
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
@@ -34,7 +35,7 @@ def prior_draw(bound: BoundModel, rng: np.random.Generator) -> Floats:
     raise ModelError("hardly any draw from the priors is a valid model; centre them on one that is")
 
 
-def _shown(structure: Structure, item: str, values: Floats) -> Array:
+def shown_responses(structure: Structure, item: str, values: Floats) -> Array:
     """Numeric categories as themselves, and others by their position."""
     levels = structure.schema.levels.get(item)
     if levels is None:
@@ -50,11 +51,13 @@ def _named(item: str) -> str:
 def observed_data(structure: Structure, observations: Observations) -> xr.Dataset:
     """Each item's responses in one list, with a subject of weight 3 in it three times.
 
+    Each response is labelled with its subject and its occasion.
+
     Weights that are too large for that, or not whole, are ignored.
     """
     import xarray as xr
 
-    grid, data = observations.panel.grid, {}
+    panel, grid, data, coords = observations.panel, observations.panel.grid, {}, {}
     listed = is_whole(grid.weights).all() and grid.weights.sum() <= MOST_COPIES
     counts = np.round(grid.weights).astype(int) if listed else np.ones(len(grid.weights), int)
     for item in items_of(structure.model):
@@ -65,9 +68,13 @@ def observed_data(structure: Structure, observations: Observations) -> xr.Datase
         cells = cells[np.lexsort([cells, copy, subject])]
         data[_named(item)] = (
             f"{item}_observation",
-            _shown(structure, item, observations.responses[item][cells]),
+            shown_responses(structure, item, observations.responses[item][cells]),
         )
-    return xr.Dataset(data, coords={dim: np.arange(len(values)) for dim, values in data.values()})
+        axis, subject = f"{item}_observation", grid.subject_of(cells)
+        coords[axis] = axis, np.arange(len(cells))
+        coords[f"{item}_subject"] = axis, plain_labels(panel.ids)[subject]
+        coords[f"{item}_occasion"] = axis, plain_labels(panel.times)[grid.occasion[cells]]
+    return xr.Dataset(data, coords=coords)
 
 
 def replicated_data(
@@ -89,7 +96,7 @@ def replicated_data(
     for theta in (theta for chain in thetas for theta in chain):
         drawn = replicator.generator.draw(theta, rng, states=states(theta, rng))
         for item, mask in kept.items():
-            rows[item].append(_shown(structure, item, drawn.responses[item][mask]))
+            rows[item].append(shown_responses(structure, item, drawn.responses[item][mask]))
     data = {
         _named(x): ((*lead, f"{x}_observation"), np.reshape(rows[x], (*thetas.shape[:2], -1)))
         for x in kept

@@ -6,12 +6,14 @@ import errno
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
 from bayeslm.arrays import Array
+from bayeslm.data import labels
 from bayeslm.data.panel import ROLES, Panel
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
@@ -20,6 +22,7 @@ from bayeslm.estimates.maximum import Maximum, Search
 from bayeslm.estimates.reported import Cells
 from bayeslm.estimates.standard_errors import Errors, Uncertainty
 from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.likelihood.report import plain_labels
 from bayeslm.model.description import formulas_of
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.observations import check_panel
@@ -27,6 +30,9 @@ from bayeslm.model.structure import Structure
 from bayeslm.parts.schema import Schema
 from bayeslm.plain import Plain
 from bayeslm.storage import columns, netcdf
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Arrays = dict[str, Array]
 Header = Mapping[str, Plain]
@@ -85,7 +91,25 @@ def _pack_draws(draws: Draws) -> tuple[dict[str, Plain], Arrays]:
         **{name: draws.diagnostics[name] for name in _DIAGNOSTICS},
         **{f"stat_{name}": values for name, values in draws.stats.items()},
     }
-    return {"stats": {name: values.dtype.name for name, values in draws.stats.items()}}, arrays
+    header: dict[str, Plain] = {"stats": {name: x.dtype.name for name, x in draws.stats.items()}}
+    if (own := draws.own) is not None:
+        arrays |= {f"own{at}": x.to_numpy() for at, x in enumerate(own.data_vars.values())}
+        header["own"] = {
+            "variables": [[name, x.dims, x.dtype.name] for name, x in own.data_vars.items()],
+            "coords": {dim: labels.to_json(index) for dim, index in own.indexes.items()},
+        }
+    return header, arrays
+
+
+def _unpack_own(header: Header, arrays: Arrays) -> xr.Dataset:
+    import xarray as xr
+
+    variables = {
+        name: (dims, arrays[f"own{at}"].astype(dtype))
+        for at, (name, dims, dtype) in enumerate(header["variables"])
+    }
+    coords = {dim: (dim, plain_labels(labels.from_json(x))) for dim, x in header["coords"].items()}
+    return xr.Dataset(variables, coords)
 
 
 def save(estimate: Estimate, target: Path, data: bool, overwrite: bool) -> None:
@@ -168,6 +192,7 @@ def _unpack_draws(header: Header, arrays: Arrays, cells: Cells) -> tuple[Arrays,
     if not chains * draws or "diverging" not in stats:
         raise ValueError("the draws are missing")
     return stats, {
+        "own": _unpack_own(header["own"], arrays) if "own" in header else None,
         "draws": _shaped(arrays, "draws", chains, draws, len(cells.names)),
         "diagnostics": {name: _shaped(arrays, name, len(cells.names)) for name in _DIAGNOSTICS},
     }

@@ -1,0 +1,138 @@
+"""Runs NUTS chains by nutpie, on the kernel's C functions.
+
+This module holds every use of nutpie's private parts.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeslm import compat
+from bayeslm.arrays import Array, Floats
+from bayeslm.bayes.coordinates import Coordinates, coordinates
+from bayeslm.hints import Executor
+from bayeslm.kernel import callbacks
+from bayeslm.likelihood.binding import BoundModel
+from bayeslm.parallel import check_cancelled, progress_bar, run_tasks
+
+#: nutpie's sampler statistics that are kept, by ArviZ's names.
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "lp": "logp",
+    "tree_depth": "depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "acceptance_rate": "mean_tree_accept",
+}
+
+
+class Settings(NamedTuple):
+    draws: int
+    tune: int
+    target_accept: float
+
+
+class _Job(NamedTuple):
+    bound: BoundModel
+    coordinates: Coordinates
+    settings: Settings
+    tick: Callable[[int], object] | None
+
+
+def _start(job: _Job, seed: int) -> Floats:
+    """A draw from the normal approximation, drawn in if the true density there is far lower."""
+    centre, root, _, tape = job.coordinates
+    z, top = (
+        np.random.default_rng(seed).standard_normal(len(centre)),
+        job.bound.density(centre, tape),
+    )
+    for _ in range(30):
+        point = job.bound.density(centre + root @ z, tape)
+        if point.usable and point.value > top.value - 10 - 2 * len(z):
+            break
+        z = z * 0.6
+    return z
+
+
+def _compiled(target: callbacks.Target, first: Floats) -> object:
+    """What ``nutpie.compile_pymc_model`` would return, with our functions in place of PyMC's."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    size, (density, keep) = len(first), callbacks.functions()
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    return CompiledPyMCModel(
+        **fields
+        | {
+            "compiled_logp_func": density,
+            "compiled_expand_func": keep,
+            "initial_point_func": lambda _: first.copy(),
+            "user_data": target.table,
+            # The sampler keeps this object, and so the arrays that the table points to.
+            "shared_data": {"target": target},
+            "n_expanded": size,
+            "shape_info": (["z"], [slice(0, size)], [(size,)]),
+            "_n_dim": size,
+        }
+    )
+
+
+def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
+    centre, root, _, tape = job.coordinates
+    target = callbacks.Target([block.chunk for block in job.bound.blocks], tape, centre, root)
+    running = compat.nutpie().sample(
+        _compiled(target, _start(job, seed)),
+        chains=1,
+        cores=1,
+        seed=seed,
+        progress_bar=False,
+        blocking=False,
+        return_raw_trace=True,
+        **job.settings._asdict(),
+    )
+    trace, counted = None, 0
+    try:
+        while trace is None:
+            check_cancelled()
+            with suppress(TimeoutError):
+                trace = running.wait(timeout=0.2)
+            if job.tick:
+                job.tick(-counted + (counted := target.draws))
+    except BaseException:
+        running.cancel()
+        raise
+    (draws,), (stats,) = trace.get_arrow_trace()
+
+    def kept(batch: object, name: str) -> Array:
+        return compat.arrow_column(batch, name)[-job.settings.draws :]
+
+    return job.coordinates.thetas(kept(draws, "z")), {x: kept(stats, y) for x, y in _STATS.items()}
+
+
+def run_chains(
+    bound: BoundModel,
+    mode: Floats,
+    seeds: list[int],
+    settings: Settings,
+    executor: Executor | None,
+    progress: bool | None,
+) -> tuple[Floats, dict[str, Array]]:
+    """Theta with the axes (chain, draw, parameter), and the statistics."""
+    shape, each = (len(seeds), settings.draws), settings.draws + settings.tune
+    if not len(mode):
+        return np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}
+    # Loaded once here, because threads that import or compile together can deadlock.
+    compat.nutpie()
+    callbacks.functions()
+    with progress_bar(len(seeds) * each, "NUTS draws", progress) as bar:
+        job = _Job(
+            bound, coordinates(bound, mode), settings, bar.update if executor is None else None
+        )
+        done = run_tasks(_chain, job, seeds, executor, lambda n: job.tick or bar.update(n * each))
+    theta = np.array([theta for theta, _ in done])
+    return theta, {name: np.array([stats[name] for _, stats in done]) for name in _STATS}
