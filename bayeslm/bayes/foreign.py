@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeslm import compat
 from bayeslm.arrays import Array, Floats
+from bayeslm.bayes.model import reordering
 from bayeslm.bayes.nuts import labelled
+from bayeslm.bayes.variables import possible_names
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.estimates.reported import Cells
@@ -37,6 +38,23 @@ def _posterior(idata: compat.InferenceData) -> xr.Dataset:
         raise ModelError(
             "idata must be what pm.sample returns, with a group posterior of chains and draws"
         ) from None
+
+
+def _in_order(draws: xr.Dataset, structure: Structure, cells: Cells) -> xr.Dataset:
+    """The draws with their axes and labels in the model's order, where they use its names."""
+    for dim, labels in ((compat.allowed_name(dim), x) for dim, x in structure.coords.items()):
+        if dim in draws.indexes and (order := reordering(draws.indexes[dim], labels)):
+            draws = draws.isel({dim: order})
+    axes = {compat.allowed_name(name): dims for name, (dims, _) in cells.layout.items()}
+    for name, variable in draws.data_vars.items():
+        wanted = (
+            "chain",
+            "draw",
+            *map(compat.allowed_name, axes.get(str(name).split("::")[-1], ())),
+        )
+        if set(variable.dims) == set(wanted):
+            draws = draws.assign({name: variable.transpose(*wanted)})
+    return draws
 
 
 def _names(draws: xr.Dataset, cells: Cells) -> dict[str, str]:
@@ -82,9 +100,8 @@ def _stats(idata: compat.InferenceData, shape: tuple[int, ...]) -> dict[str, Arr
 
 def _own(structure: Structure, draws: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     """The user's variables: all but those that `build` made, and PyMC's transformed ones."""
-    stems = "|".join(re.escape(compat.allowed_name(p.name)) for p in structure.parameters)
-    made = re.compile(rf"(.*::)?({stems})(_free|_row_[\d_]*)?(_stacked)?|.*__").fullmatch
-    kept = [x for x in map(str, draws) if not (x in names.values() or made(x))]
+    made = possible_names(structure.parameters) | {x.split("::")[-1] for x in names.values()}
+    kept = [x for x in map(str, draws) if not (x.split("::")[-1] in made or x.endswith("__"))]
     return draws[kept].drop_vars(["chain", "draw"], errors="ignore").load()
 
 
@@ -105,6 +122,7 @@ def as_posterior(idata: compat.InferenceData, model: LatentMarkov, panel: Panel)
     with estimating(None):
         bound = bind(model, panel)
         structure, cells = bound.structure, Cells(bound.structure)
+        draws = _in_order(draws, structure, cells)
         names = _names(draws, cells)
         theta = _thetas(structure, cells, draws, names)
         flat = theta.reshape(theta.shape[0] * theta.shape[1], -1)

@@ -21,38 +21,62 @@ from bayeslm.bayes.op import Backward, Forward
 Function = Callable[..., Any]
 
 
-def _log_product(logs: jax.Array, probabilities: jax.Array) -> jax.Array:
-    """log sum_u exp(logs[u]) probabilities[u, v], with a finite gradient at zeros.
-
-    Each destination is scaled by its own best origin, so no state is lost to underflow.
-    """
-    logs = logs[..., :, None]
-    top = jnp.where(probabilities > 0, logs, -jnp.inf).max(axis=-2, keepdims=True)
-    top = jax.lax.stop_gradient(jnp.where(jnp.isfinite(top), top, 0.0))
-    most = 0.9 * jnp.log(jnp.finfo(logs.dtype).max)
-    mass = (jnp.exp(jnp.minimum(logs - top, most)) * probabilities).sum(axis=-2)
-    reached = mass != 0
-    return jnp.where(reached, jnp.log(jnp.where(reached, mass, 1.0)), -jnp.inf) + top[..., 0, :]
+def _log_sum(logs: jax.Array, axis: int) -> jax.Array:
+    return jax.scipy.special.logsumexp(logs, axis=axis)
 
 
-def _forward(initial: jax.Array, transition: jax.Array, log_emission: jax.Array) -> jax.Array:
-    n, n_times, k = log_emission.shape
-    moves = jnp.broadcast_to(transition, (len(transition), n_times - 1, k, k))
-    first = _log_product(jnp.zeros((n, 1), log_emission.dtype), initial[:, None, :])
+def _by_time(transition: jax.Array, log_emission: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each move's log matrices and the emissions after it, with time as the first axis."""
+    _, n_times, k = log_emission.shape
+    moves = jnp.broadcast_to(jnp.log(transition), (len(transition), n_times - 1, k, k))
+    return jnp.swapaxes(moves, 0, 1), jnp.swapaxes(log_emission[:, 1:], 0, 1)
 
-    def step(logs: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-        return _log_product(logs, now[0]) + now[1], None
 
-    later = (jnp.swapaxes(moves, 0, 1), jnp.swapaxes(log_emission[:, 1:], 0, 1))
-    last = jax.lax.scan(step, first + log_emission[:, 0], later)[0]
-    return _log_product(last, jnp.ones((k, 1), last.dtype))[:, 0]
+def _filtered(
+    initial: jax.Array, transition: jax.Array, log_emission: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """log P(state, responses so far) at the last occasion, and at each earlier one."""
+
+    def step(logs: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return _log_sum(logs[:, :, None] + now[0], 1) + now[1], logs
+
+    first = jnp.log(initial) + log_emission[:, 0]
+    return jax.lax.scan(step, first, _by_time(transition, log_emission))
 
 
 def _backward(*inputs: jax.Array) -> tuple[jax.Array, ...]:
-    loglik, pull = jax.vjp(_forward, *map(jnp.asarray, inputs[:3]))
-    return loglik, *pull(jnp.asarray(inputs[3]))
+    """Written out, since JAX's own derivative of the logs fails at a probability of zero."""
+    initial, transition, log_emission, weights = map(jnp.asarray, inputs)
+    last, earlier = _filtered(initial, transition, log_emission)
+    loglik = _log_sum(last, 1)
+
+    def step(logs: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return _log_sum(now[0] + (now[1] + logs)[:, None], 2), logs
+
+    def weighted(logs: jax.Array, like: jax.Array) -> jax.Array:
+        """The subjects' shares of their likelihoods, summed over the axes that ``like`` shares."""
+        each = (-1, *[1] * (logs.ndim - 1))
+        shares = jnp.exp(jnp.minimum(logs - loglik.reshape(each), 0.9 * largest))
+        shares = jnp.where(jnp.isfinite(loglik).reshape(each), shares * weights.reshape(each), 0)
+        return shares.sum([at for at, size in enumerate(like.shape) if size == 1], keepdims=True)
+
+    largest, moves = jnp.log(jnp.finfo(last.dtype).max), _by_time(transition, log_emission)
+    first, later = jax.lax.scan(step, jnp.zeros_like(last), moves, reverse=True)
+    pairs = earlier[..., None] + (moves[1] + later)[:, :, None]
+    states = jnp.concatenate([earlier, last[None]]) + jnp.concatenate([first[None], later])
+    return (
+        loglik,
+        weighted(log_emission[:, 0] + first, initial),
+        weighted(jnp.swapaxes(pairs, 0, 1), transition),
+        weighted(jnp.swapaxes(states, 0, 1), log_emission),
+    )
 
 
+_forward = jax.custom_vjp(lambda *inputs: _log_sum(_filtered(*inputs)[0], 1))
+_forward.defvjp(
+    lambda *inputs: (_forward(*inputs), inputs),
+    lambda inputs, weights: _backward(*inputs, weights)[1:],
+)
 jax_funcify.register(Forward)(lambda op, **_: lambda *x: _forward(*map(jnp.asarray, x)))
 jax_funcify.register(Backward)(lambda op, **_: _backward)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -31,8 +32,17 @@ from bayeslm.model.substitution import Substitution, TracedModel
 UNCOMPILED = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
 
 
+def reordering(theirs: Iterable[object], ours: Iterable[object]) -> list[int] | None:
+    """Where each of our labels is among theirs, if those are the same labels in another order."""
+    found, wanted = ([str(x) for x in pd.Index(list(each))] for each in (theirs, ours))
+    if found == wanted or sorted(found) != sorted(wanted):
+        return None
+    place = {label: at for at, label in enumerate(found)}
+    return [place[label] for label in wanted]
+
+
 def _add_coords(model: pm.Model, coords: Mapping[str, Iterable[Label]]) -> None:
-    """An axis that the user has declared keeps the user's labels."""
+    """An axis that the user has declared keeps the user's labels, which stand for ours in order."""
     for dim, labels in ((allowed_name(dim), list(labels)) for dim, labels in coords.items()):
         if dim not in model.coords:
             model.add_coord(dim, labels)
@@ -41,41 +51,61 @@ def _add_coords(model: pm.Model, coords: Mapping[str, Iterable[Label]]) -> None:
                 f"the PyMC model has an axis {dim!r} of length {length}, and this model needs that "
                 f"name for one of length {len(labels)}; rename yours"
             )
+        elif reordering(model.coords[dim] or (), labels):
+            first = ", ".join(map(str, labels[:6])) + ", ..." * (len(labels) > 6)
+            raise ModelError(
+                f"the PyMC model has the labels of {dim!r} in another order than this model, "
+                f"which would mislabel the results; put them in the order {first}"
+            )
 
 
-def _tensor(
-    structure: Structure, name: str, given: Tensor, shape: tuple[int, ...]
-) -> TensorVariable:
+def _tensor(model: pm.Model, structure: Structure, name: str, given: Tensor) -> TensorVariable:
     tensor = as_tensor(given)
+    dims, usual = report(structure, np.zeros(structure.size))[name]
+    shape, wanted = np.shape(usual), tuple(map(allowed_name, dims))
     known = zip(tensor.type.shape, shape, strict=False)
-    if tensor.ndim != len(shape) or any(size not in (None, wanted) for size, wanted in known):
-        dims = report(structure, np.zeros(structure.size))[name].dims
+    if tensor.ndim != len(shape) or any(size not in (None, needed) for size, needed in known):
         raise ModelError(
             f"parameters gives {name!r} the shape {tensor.type.shape}; the model needs the axes "
             f"({', '.join(dims)}) of sizes {shape}"
+        )
+    named = tuple(model.named_vars_to_dims.get(tensor.name, ()))
+    if named != wanted and set(named) == set(wanted):
+        raise ModelError(
+            f"parameters gives {name!r} the axes ({', '.join(named)}); transpose it to "
+            f"({', '.join(dims)})"
         )
     checked: TensorVariable = pt.specify_shape(tensor, shape) if shape else tensor
     return checked
 
 
-def _somewhere(model: pm.Model, x: TensorVariable) -> Floats:
-    """x at a point near the model's start, with no coincidence in it."""
+def _near_start(model: pm.Model, x: TensorVariable) -> list[Floats]:
+    """x at points with no coincidence in them, ever nearer to the model's start."""
     with pytensor.config.change_flags(mode=UNCOMPILED, cxx=""):
-        jittered = set(model.free_RVs)
-        point = make_initial_point_fn(model=model, jitter_rvs=jittered, return_transformed=True)(0)
+        start, far = (
+            make_initial_point_fn(model=model, jitter_rvs=jittered, return_transformed=True)(0)
+            for jittered in (set(), set(model.free_RVs))
+        )
         (graph,) = model.replace_rvs_by_values([x])
         function = pytensor.function(model.value_vars, graph, on_unused_input="ignore")
-        return np.asarray(function(*(point[value.name] for value in model.value_vars)))
+    ends = [(start[value.name], far[value.name]) for value in model.value_vars]
+    return [
+        np.asarray(function(*(np.asarray(a + share * (b - a), a.dtype) for a, b in ends)))
+        for share in (1, 1e-3, 1e-6, 1e-9)
+    ]
 
 
-def _check_given(traced: TracedModel, x: Floats) -> None:
+def _check_given(traced: TracedModel, points: list[Floats]) -> None:
     for name in traced.given:
-        if (np.abs(traced.recorder.tape(traced.misfits(name))(x)) > 1e-4).any():
+        misfits = traced.recorder.tape(traced.misfits(name))
+        # A slope for a covariate in large units can be jittered so far that probabilities vanish.
+        x = next((x for x in points if np.isfinite(misfits(x)).all()), points[0])
+        if (np.abs(misfits(x)) > 1e-4).any():
             raise ModelError(
                 f"the tensor for {name!r} has values that the model does not allow: it must keep "
                 "the model's zeros, equalities and order, and rows of probabilities must sum to 1"
             )
-        if (np.abs(traced.recorder.tape(traced.ignored(name))(x)) > 1e-4).any():
+        if (np.abs(traced.recorder.tape(traced.ignored(name))(x)) > 1e-12).any():
             warn(
                 f"the model fixes some cells of {name!r}, such as reference categories, so those "
                 "cells of your tensor have no effect; multiply it by a mask to be rid of them"
@@ -112,7 +142,7 @@ def add_model(
     """Add the priors and the likelihood: as an ``observed`` panel's, or else as a potential."""
     structure = bound.structure
     plan = Substitution(structure, given, fixed_cells(structure) if given else {})
-    tensors = [_tensor(structure, name, x, plan.fixed[name].shape) for name, x in given.items()]
+    tensors = [_tensor(model, structure, name, x) for name, x in given.items()]
     variables = sources(plan.kept)
     traced = plan.trace([vector for source in variables for vector in source.vectors])
     own = {allowed_name(source.name) for source in variables}
@@ -128,7 +158,7 @@ def add_model(
             pt.concatenate([x.ravel() for x in pieces]) if pieces else pt.zeros(0), "float64"
         )
         if given:
-            _check_given(traced, _somewhere(model.root, x))
+            _check_given(traced, _near_start(model.root, x))
         if observed is None:
             chunks = [block.chunk for block in bound.blocks]
             pm.Potential("loglik", fused.log_likelihood(x, traced.coefficients, chunks))

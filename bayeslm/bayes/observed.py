@@ -87,12 +87,13 @@ class Responses:
         if levels is None:
             return values
         shown = shown_responses(self.bound.structure, item, np.arange(len(levels), dtype=float))
-        matches = np.isclose(values[:, None], shown)
-        if len(odd := values[~np.isnan(values) & ~matches.any(axis=1)]):
+        codes = np.abs(values[:, None] - shown).argmin(axis=1)
+        # Under single precision the values are rounded.
+        if len(odd := values[np.abs(values - shown[codes]) > 1e-7 * np.abs(values)]):
             raise DataError(
                 f"responses has {odd[0]} for {item!r}, whose codes are {shown.tolist()}"
             )
-        return np.where(np.isnan(values), np.nan, matches.argmax(axis=1))
+        return np.where(np.isnan(values), np.nan, codes)
 
     def _rebound(self, array: Floats) -> tuple[BoundModel, Ints]:
         """The model on other responses, and each row's unit; or -1 if it has no response."""

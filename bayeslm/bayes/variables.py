@@ -45,8 +45,7 @@ class Source(NamedTuple):
     vectors: list[tuple[Parameter, Ints]]
 
 
-def sources(parameters: Iterable[Parameter]) -> list[Source]:
-    """The PyMC variables. Only free numbers are random, so a structural zero is never sampled."""
+def _unstacked(parameters: Iterable[Parameter]) -> list[Source]:
     found = []
     for p in parameters:
         vectors = [(p, at) for at in p.vectors()]
@@ -59,8 +58,18 @@ def sources(parameters: Iterable[Parameter]) -> list[Source]:
                 found.append(Source(f"{p.name}_row_{label}", None, at.shape, [(p, at)]))
         elif vectors:
             found.append(Source(f"{p.name}_free", None, vectors[0][1].shape, vectors))
+    return found
+
+
+def possible_names(parameters: Iterable[Parameter]) -> set[str]:
+    """The names that `sources` can give, for these parameters or for some of them."""
+    return {allowed_name(x.name + end) for x in _unstacked(parameters) for end in ("", "_stacked")}
+
+
+def sources(parameters: Iterable[Parameter]) -> list[Source]:
+    """The PyMC variables. Only free numbers are random, so a structural zero is never sampled."""
     alike = defaultdict(list)
-    for source in found:
+    for source in _unstacked(parameters):
         first = source.vectors[0][0]
         alike[type(first), first.prior.distribution, source.shape].append(source)
     result = [source for group in alike.values() if len(group) <= _MOST_ALIKE for source in group]

@@ -15,7 +15,7 @@ from llvmlite import binding
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
-from bayeslm.kernel import dense, lanes, likelihood, tape
+from bayeslm.kernel import dense, likelihood, tape
 
 FLOATS, INTS = types.float64[::1], types.int32[::1]
 
@@ -102,4 +102,4 @@ def _array(axes: int) -> Any:
 
 _GIVEN = (_array(2), _array(4), _array(3))
 DENSE = Linked(dense.forward_backward, types.Tuple((FLOATS, *_GIVEN)), *_GIVEN, FLOATS)
-LANES = Linked(lanes.run, types.boolean, types.int64, *[FLOATS] * 8)
+LANES = Linked(dense.across_subjects, types.boolean, types.int64, *[FLOATS] * 8)

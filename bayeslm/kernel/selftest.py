@@ -70,10 +70,10 @@ def check_dense() -> None:
 @cache
 def check_lanes() -> None:
     """The recursions across subjects."""
-    from bayeslm.kernel.lanes import run
+    from bayeslm.kernel.dense import across_subjects
 
     loglik, states = np.empty(1), np.empty(_STATES.size)
     given = _INITIAL, _TRANSITION.ravel(), np.log(_EMISSION).ravel(), np.ones(1)
-    run(2, *given, loglik, np.zeros(2), np.empty(4), states)
+    across_subjects(2, *given, loglik, np.zeros(2), np.empty(4), states)
     _require(loglik, _LOGLIK)
     _require(states, _STATES.ravel())

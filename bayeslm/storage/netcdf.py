@@ -126,7 +126,7 @@ def _add_group(file: h5netcdf.File, group: str, dataset: xr.Dataset) -> None:
         variables[names[name]] = xr.Variable(dims, values.reshape(variable.shape), None, encoding)
     # Unlike to_netcdf, a store writes into a file that is already open, and in memory.
     store = xr.backends.H5NetCDFStore(file.create_group(group), mode="w")
-    xr.Dataset(variables).dump_to_store(store)
+    xr.Dataset(variables).set_coords([names[x] for x in dataset.coords]).dump_to_store(store)
 
 
 def write(

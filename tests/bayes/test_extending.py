@@ -204,6 +204,62 @@ def test_as_posterior_puts_the_labels_in_order_and_keeps_the_users_variables(tmp
         )
 
 
+def test_as_posterior_reads_axes_and_labels_by_name():
+    post = table.posterior("chain_covariates")
+    draws = compat.group(post.idata, "posterior").isel(draw=slice(20))
+    draws["transition_free"] = draws["transition_coef"] * 2
+    turned = draws.isel({dim: slice(None, None, -1) for dim in set(draws.dims) - {"chain", "draw"}})
+    usual, found = (
+        quietly(blm.as_posterior, compat.inference_data({"posterior": x}), post.model, post.panel)
+        for x in (draws, turned.transpose(*reversed(list(turned.dims))))
+    )
+    xr.testing.assert_allclose(found.params, usual.params)
+    own = found.idata["posterior"]["transition_free"]
+    xr.testing.assert_allclose(
+        own.transpose(*draws["transition_free"].dims), draws["transition_free"]
+    )
+
+
+def test_axes_and_labels_in_another_order_are_refused():
+    model, panel = MODELS["basic"], small("basic")
+    with (
+        pm.Model(coords={"subject": panel.ids[::-1]}),
+        pytest.raises(blm.ModelError, match="order"),
+    ):
+        blm.build(model, panel, parameters={}, observed=True)
+    with pm.Model(coords={"from_state": [1, 2], "to_state": [1, 2]}):
+        turned = pm.Dirichlet("turned", np.ones((2, 2)), dims=("to_state", "from_state"))
+        with pytest.raises(blm.ModelError, match="transpose it"):
+            blm.build(model, panel, parameters={"transition": turned})
+
+
+def test_slopes_in_dollars_can_be_given_and_their_unused_cells_are_pointed_out():
+    frame = small("basic").frame.assign(income=lambda x: 5e4 + 100.0 * np.arange(len(x)))
+    model = blm.LatentMarkov(
+        2, MODELS["basic"].measurement, transition=blm.Transition(formula="income")
+    )
+    panel, moves = blm.Panel(frame, "id", "time"), 1 - np.eye(2)
+    with pm.Model() as built:
+        given = {
+            "transition_intercept": pm.Normal("a", shape=(2, 2)) * moves,
+            "transition_coef": pm.Normal("b", 0, 1e-5, shape=(1, 2, 2)) * moves,
+        }
+        blm.build(model, panel, parameters=given)
+    assert np.isfinite(built.compile_logp()(built.initial_point()))
+    with pm.Model(), pytest.warns(blm.FitWarning, match="no effect"):
+        blm.build(model, panel, parameters={"transition_coef": np.full((1, 2, 2), 3e-5)})
+
+
+def test_large_codes_of_categories_are_told_apart():
+    densities, frame = [], simple.frame(10)
+    for shift in (0, 200_000):
+        panel = blm.Panel(frame.assign(y=frame.y + shift), "id", "time")
+        built = blm.build(blm.LatentMarkov(2, blm.Categorical("y")), panel, observed=True)
+        other = 1 + 2 * shift - built.rvs_to_values[built["responses"]].data
+        densities.append(pm.draw(pm.logp(built["responses"], other), random_seed=1))
+    np.testing.assert_allclose(*densities)
+
+
 def test_arviz_gets_the_log_prior_and_labelled_responses():
     from scipy import stats
 

@@ -6,9 +6,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy.special import logsumexp
 
 import bayeslm as blm
 from bayeslm import compat
+from bayeslm.bayes.backends import KernelOp
 
 PYTHON = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
 SHAPES = {
@@ -45,12 +47,15 @@ def compiled(values, mode):
     return pytensor.function(inputs, [logp, *pytensor.grad(logp @ weights, inputs)], mode=mode)
 
 
+@pytest.mark.parametrize("mode", [PYTHON, "JAX"], ids=["kernel", "jax"])
 @pytest.mark.parametrize("shapes", SHAPES.values(), ids=SHAPES)
-def test_value_equals_all_paths_and_gradient_equals_finite_differences(shapes):
+def test_value_equals_all_paths_and_gradient_equals_finite_differences(shapes, mode):
+    if mode == "JAX":
+        pytest.importorskip("jax")
     values = arrays(shapes)
     with warnings.catch_warnings():
         warnings.simplefilter("error", FutureWarning)
-        logp, *gradients = compiled(values, PYTHON)(*values)
+        logp, *gradients = compiled(values, mode)(*values)
     np.testing.assert_allclose(logp, brute_force(*values))
     for array, gradient in zip(values, gradients, strict=True):
         for at in np.ndindex(array.shape):
@@ -128,3 +133,68 @@ def test_nutpie_samples_a_users_own_model():
     np.testing.assert_allclose(
         trace["posterior"]["mean"].mean(["chain", "draw"]), [-1, 2], atol=0.2
     )
+
+
+def plain_forward(initial, transition, log_emission):
+    """The recursion in logs, for shared matrices."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(initial) + log_emission[:, 0]
+        moves = np.log(
+            np.broadcast_to(transition, (log_emission.shape[1] - 1, *transition.shape[-2:]))
+        )
+    for move, emission in zip(moves, log_emission.swapaxes(0, 1)[1:], strict=True):
+        logs = logsumexp(logs[:, :, None] + move, axis=1) + emission
+    return logsumexp(logs, axis=1)
+
+
+def many_subjects(case, k):
+    rng = np.random.default_rng(k)
+    initial = rng.dirichlet(np.ones(k), 13 if case == "by_subject" else ())
+    transition = rng.dirichlet(np.ones(k), (13, k) if case == "by_time" else k)
+    log_emission = rng.normal(size=(13, 14, k)) * (400 if case == "extreme" else 2)
+    if case in ("zeros", "extreme"):
+        transition = np.triu(transition) / np.triu(transition).sum(axis=1, keepdims=True)
+    if case == "zeros":
+        log_emission[3, 5, 0] = -np.inf
+    return initial, transition, log_emission
+
+
+@pytest.mark.parametrize("case", ["shared", "by_subject", "by_time", "zeros", "extreme"])
+@pytest.mark.parametrize(("mode", "k"), [(PYTHON, 2), (PYTHON, 5), (PYTHON, 7), ("JAX", 3)])
+def test_many_subjects_agree_with_the_recursion_in_logs(mode, case, k):
+    if mode == "JAX":
+        pytest.importorskip("jax")
+    values, rng = many_subjects(case, k), np.random.default_rng(1)
+    inputs, weights = [pt.tensor(shape=x.shape) for x in values], rng.normal(size=13)
+    logp = blm.forward_logp(*inputs)
+    outputs = [logp, *pytensor.grad(logp @ weights, inputs)]
+    found, *gradients = pytensor.function(inputs, outputs, mode=mode)(*values)
+    np.testing.assert_allclose(found, plain_forward(*values))
+    for at, gradient in enumerate(gradients):
+        along = rng.normal(size=values[at].shape) * (values[at] if at < 2 else 1)
+        up, down = (
+            plain_forward(*values[:at], values[at] + step * along, *values[at + 1 :]) @ weights
+            for step in (1e-5, -1e-5)
+        )
+        assert (gradient * along).sum() == pytest.approx((up - down) / 2e-5, rel=1e-5, abs=1e-5)
+
+
+def test_a_value_with_its_gradient_takes_one_pass_unless_the_weights_need_the_value():
+    inputs = [pt.tensor(shape=x.shape) for x in many_subjects("shared", 2)]
+    logp, mode = blm.forward_logp(*inputs), pytensor.compile.mode.Mode("py", "fast_run")
+    for total, passes in ((logp.sum(), 1), ((logp**2).sum(), 2)):
+        function = pytensor.function(inputs, [total, *pytensor.grad(total, inputs)], mode=mode)
+        nodes = function.maker.fgraph.apply_nodes
+        assert sum(isinstance(node.op, KernelOp) for node in nodes) == passes
+
+
+def test_jax_differentiates_the_op_as_pymcs_samplers_ask_it_to():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_graph
+
+    values = arrays(SHAPES["by_time"])
+    inputs = [pt.tensor(shape=x.shape) for x in values]
+    function = get_jaxified_graph(inputs, [blm.forward_logp(*inputs) @ np.array([1.0, -2.0])])
+    found = jax.grad(lambda x: function(*x)[0])(values)
+    for theirs, ours in zip(found, compiled(values, PYTHON)(*values)[1:], strict=True):
+        np.testing.assert_allclose(theirs, ours)

@@ -34,6 +34,7 @@ def test_a_callers_fastmath_is_not_inherited_on_a_processor_without_fma(tmp_path
 def test_the_kernel_gives_the_known_answers_and_a_slightly_wrong_one_is_refused(monkeypatch):
     selftest.check_likelihood.__wrapped__()
     selftest.check_dense.__wrapped__()
+    selftest.check_lanes.__wrapped__()
     right = likelihood.evaluate
     monkeypatch.setattr(likelihood, "evaluate", lambda *x: right(*x) * (1 + 1e-8))
     with pytest.raises(RuntimeError, match="delete its cache"):

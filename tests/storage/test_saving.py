@@ -181,8 +181,13 @@ def test_other_programs_read_the_groups(tmp_path):
         for source in (path, FIXTURES / "posterior_v1.nc"):
             opened = compat.arviz().from_netcdf(shutil.copy(source, tmp_path / f"c{source.name}"))
             for name, group in posterior._estimate.groups(data=True).items():
-                xr.testing.assert_equal(compat.group(opened, name), group)
+                found = compat.group(opened, name).reset_coords(drop=True)
+                xr.testing.assert_equal(found, group.reset_coords(drop=True))
             assert compat.group(opened, "sample_stats").diverging.dtype == bool
+    labelled = xr.load_dataset(path, group="observed_data", engine="h5netcdf")["score"]
+    first = posterior.idata["observed_data"]["score"][0]
+    assert labelled["score_subject"][0] == first["score_subject"]
+    assert pd.Timestamp(labelled["score_occasion"].values[0]) == first["score_occasion"].values
     fit.save(path)
     for name in ("params", "se"):
         found = xr.load_dataset(path, group=name, engine="h5netcdf")
