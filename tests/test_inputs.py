@@ -279,6 +279,7 @@ def test_10000_occasions_do_not_underflow(estimate):
     assert -20_000 < result._estimate.bound.loglik(result._estimate.thetas(1)[0]) < -10_000
 
 
+@pytest.mark.slow
 def test_500_items_do_not_underflow(estimate):
     items = [f"item{j}" for j in range(500)]
     model = LatentMarkov(2, Categorical(items), transition=Transition("upper"))

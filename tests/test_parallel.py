@@ -28,7 +28,9 @@ def everything(executor=None):
     )
 
 
-@pytest.mark.parametrize("kind", ["cores", "threads", "processes"])
+@pytest.mark.parametrize(
+    "kind", ["cores", "threads", pytest.param("processes", marks=pytest.mark.slow)]
+)
 def test_results_do_not_depend_on_the_workers(monkeypatch, kind):
     monkeypatch.setattr(blocks, "_BLOCK_NODES", 700)
     monkeypatch.setattr(search, "THREADED_COST", 0)
@@ -103,6 +105,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
     "call",

@@ -64,8 +64,8 @@ def _native(op: KernelOp, **_: object) -> tuple[Callable[..., Any], int]:
 
 
 def teach_jax() -> None:
-    """Register the Ops' JAX versions, if JAX is in use. It is slow to import, and optional."""
-    if "jax" in sys.modules:
+    """Register the Ops' JAX versions, if that backend is in use. It is slow to import."""
+    if "pytensor.link.jax.dispatch" in sys.modules:
         importlib.import_module("bayeslm.bayes.jax_ops")
 
 

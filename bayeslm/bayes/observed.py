@@ -17,6 +17,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.bayes import fused
+from bayeslm.bayes.variables import new_rng
 from bayeslm.errors import DataError, ModelError
 from bayeslm.families.base import leaving_indicators
 from bayeslm.likelihood.binding import BoundModel, read_other
@@ -154,5 +155,5 @@ def _logp(op: ResponsesRV, values: Any, rng: object, size: object, x: Any, **_: 
 def add_responses(model: pm.Model, responses: Responses, x: TensorVariable) -> None:
     # A tensor, since PyMC would take the NaNs of an array for values to impute.
     data = pt.constant(floatX(responses.observed))
-    variable = ResponsesRV(responses).make_node(None, None, x).outputs[1]
+    variable = ResponsesRV(responses).make_node(new_rng(), None, x).outputs[1]
     model.register_rv(variable, "responses", observed=data, dims=tuple(responses.coords))

@@ -16,7 +16,8 @@ from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import floatX
-from pytensor import config
+from pytensor import config, shared
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy import linalg, sparse
@@ -79,6 +80,12 @@ def sources(parameters: Iterable[Parameter]) -> list[Source]:
             Source(f"{group[0].name}_stacked", None, (len(group), *group[0].shape), vectors)
         )
     return result
+
+
+def new_rng() -> Variable[Any, Any]:
+    """A random variable's own generator, which PyMC seeds before each use."""
+    generator: Variable[Any, Any] = shared(np.random.default_rng())
+    return generator
 
 
 class Started(RandomVariable):
@@ -212,7 +219,7 @@ def add_variable(model: pm.Model, structure: Structure, source: Source) -> Tenso
     kind, options = first.prior.distribution, {}
     if isinstance(first, Ordered):
         rising = Rising(kind, tuple(arguments), start=start)
-        variable = rising.make_node(None, None, *map(floatX, arguments.values())).outputs[1]
+        variable = rising.make_node(new_rng(), None, *map(floatX, arguments.values())).outputs[1]
         options = {"default_transform": pm.distributions.transforms.ordered}
     else:
         spelt = {"a": arguments["alpha"]} if kind == "Dirichlet" else arguments

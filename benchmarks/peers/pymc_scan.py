@@ -105,8 +105,8 @@ def sample(problem: Problem, points: list[Values], chains: int, tune: int, draws
 
 def probe_marginalised(problem: Problem, points: list[Values], chains: int, draws: int) -> Chains:
     """A few short trajectories: enough to time a gradient inside the sampler, and no more."""
-    model = marginalised_model(problem)
     try:
+        model = marginalised_model(problem)
         model.logp()
     except AttributeError as error:
         raise Unavailable(f"this pymc-extras fails under this PyTensor: {error}") from None

@@ -336,6 +336,7 @@ def test_other_estimators_of_pymc(method):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observed", [False, True])
 def test_jax_has_the_same_density_and_gradient(observed):
     jax = pytest.importorskip("jax")

@@ -47,7 +47,9 @@ def compiled(values, mode):
     return pytensor.function(inputs, [logp, *pytensor.grad(logp @ weights, inputs)], mode=mode)
 
 
-@pytest.mark.parametrize("mode", [PYTHON, "JAX"], ids=["kernel", "jax"])
+@pytest.mark.parametrize(
+    "mode", [PYTHON, pytest.param("JAX", marks=pytest.mark.slow)], ids=["kernel", "jax"]
+)
 @pytest.mark.parametrize("shapes", SHAPES.values(), ids=SHAPES)
 def test_value_equals_all_paths_and_gradient_equals_finite_differences(shapes, mode):
     if mode == "JAX":
@@ -160,7 +162,10 @@ def many_subjects(case, k):
 
 
 @pytest.mark.parametrize("case", ["shared", "by_subject", "by_time", "zeros", "extreme"])
-@pytest.mark.parametrize(("mode", "k"), [(PYTHON, 2), (PYTHON, 5), (PYTHON, 7), ("JAX", 3)])
+@pytest.mark.parametrize(
+    ("mode", "k"),
+    [(PYTHON, 2), (PYTHON, 5), (PYTHON, 7), pytest.param("JAX", 3, marks=pytest.mark.slow)],
+)
 def test_many_subjects_agree_with_the_recursion_in_logs(mode, case, k):
     if mode == "JAX":
         pytest.importorskip("jax")
