@@ -23,7 +23,7 @@ from benchmarks.report import Target, duration
 from benchmarks.synthetic import Shape
 
 _KINDS = {False: "no covariates", True: "two covariates"}
-#: The peak comes with observations the panel and the first iterations, so a few are enough.
+#: The peak comes with reading the panel and the first iterations, so a few are enough.
 _FEW_ITERATIONS = 5
 _MOST_GIGABYTES = 2
 
