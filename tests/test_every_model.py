@@ -146,6 +146,7 @@ def test_params_are_enough_to_start_a_fit(name):
     assert again.trace[0] == pytest.approx(fit.loglik, abs=0.01)
 
 
+@pytest.mark.slow
 def test_flat_map_equals_ml_and_priors_pull_map_away(name):
     fit = table.fit(name)
     flat = quietly(blm.fit_map, fit.model, fit.panel, flat=True, start=table.truth(name))
@@ -160,6 +161,7 @@ def test_flat_map_equals_ml_and_priors_pull_map_away(name):
     )
 
 
+@pytest.mark.slow
 def test_the_truth_is_within_a_few_standard_errors(name):
     """On a larger panel than the others, since the errors are asymptotic."""
     fit = quietly(blm.fit_ml, MODELS[name], table.panel(name, 5000), start=table.truth(name))
@@ -221,6 +223,7 @@ def test_result_methods(name, estimate, tmp_path, monkeypatch):
     ) == result._estimate.bound.loglik(result._estimate.thetas(1)[0])
 
 
+@pytest.mark.slow
 def test_replicates_resemble_the_data(name):
     post = table.posterior(name)
     check = post.predictive_check(40, level=0.99, seed=0)

@@ -272,6 +272,7 @@ def test_separation_names_the_term_and_map_is_finite():
     assert abs(blm.fit_map(model, panel).params["response_a_coef"]).max() < 10
 
 
+@pytest.mark.slow
 def test_10000_occasions_do_not_underflow(estimate):
     panel = blm.simulate(MODEL, table.truth("basic"), n_subjects=1, n_times=10_000, seed=0)
     result = estimate(panel.frame)
@@ -313,6 +314,7 @@ def test_continuous_and_sentinel_values_are_pointed_out(estimate):
     assert any("na_values" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @settings(
     max_examples=25,
     derandomize=True,

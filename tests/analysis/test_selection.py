@@ -24,6 +24,7 @@ def test_select_finds_the_true_number_of_classes():
     assert chosen.best.model.clusters.classes == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parametric", "subject"])
 def test_bootstrap_errors_agree_with_the_observed_information(kind):
     fit = table.fit("basic")

@@ -67,6 +67,7 @@ def test_public_data_reaches_the_maximum(name, capsys, monkeypatch, offline_data
     assert found["converged"] and not found["simulated"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases(x for x in FILES if "simulate" in TABLES[x]))
 def test_simulated_truth_is_recovered(name, capsys, monkeypatch):
     found = fitted(name, capsys, monkeypatch)

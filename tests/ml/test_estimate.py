@@ -148,6 +148,7 @@ def test_a_frame_in_place_of_a_panel_is_explained():
         blm.fit_ml(MODELS["basic"], table.panel("basic").frame)
 
 
+@pytest.mark.slow
 def test_starts_are_added_while_few_agree_and_a_rare_mode_is_warned_about(monkeypatch):
     """Forty groups that never change, and four states: the ways to merge them are many modes."""
     monkeypatch.setattr(search, "_MOST_STARTS", 60)
