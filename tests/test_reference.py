@@ -152,5 +152,6 @@ def test_posterior_converges_with_the_defaults(name):
     assert post.diagnostics["r_hat"] <= 1.01
     assert post.diagnostics["ess_bulk"] >= 400
     assert post.diagnostics["divergences"] == 0
-    assert post.warnings == []
+    silent_pupil = "1 subject has no response, so n_subjects does not count them: 1699"
+    assert post.warnings == [silent_pupil] * name.startswith("star")
     assert compat.arviz().rhat(post.idata, var_names=["initial"])["initial"].max() <= 1.01
