@@ -21,11 +21,11 @@ from bayeslm.bayes.variables import add_variable, sources
 from bayeslm.compat import allowed_name
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting, warn
+from bayeslm.estimates.reported import Cells
 from bayeslm.hints import Label
 from bayeslm.likelihood.binding import BoundModel, bind, read_other
-from bayeslm.likelihood.report import fixed_cells, report
+from bayeslm.likelihood.report import fixed_cells
 from bayeslm.model.latent_markov import LatentMarkov
-from bayeslm.model.structure import Structure
 from bayeslm.model.substitution import Substitution, TracedModel
 
 #: These graphs are tiny and the kernel does the work, so compiling would cost more than it saves.
@@ -59,10 +59,10 @@ def _add_coords(model: pm.Model, coords: Mapping[str, Iterable[Label]]) -> None:
             )
 
 
-def _tensor(model: pm.Model, structure: Structure, name: str, given: Tensor) -> TensorVariable:
-    tensor = as_tensor(given)
-    dims, usual = report(structure, np.zeros(structure.size))[name]
-    shape, wanted = np.shape(usual), tuple(map(allowed_name, dims))
+def _tensor(
+    model: pm.Model, name: str, given: Tensor, dims: tuple[str, ...], shape: tuple[int, ...]
+) -> TensorVariable:
+    tensor, wanted = as_tensor(given), tuple(map(allowed_name, dims))
     known = zip(tensor.type.shape, shape, strict=False)
     if tensor.ndim != len(shape) or any(size not in (None, needed) for size, needed in known):
         raise ModelError(
@@ -142,7 +142,8 @@ def add_model(
     """Add the priors and the likelihood: as an ``observed`` panel's, or else as a potential."""
     structure = bound.structure
     plan = Substitution(structure, given, fixed_cells(structure) if given else {})
-    tensors = [_tensor(model, structure, name, x) for name, x in given.items()]
+    layout = Cells(structure).layout if given else {}
+    tensors = [_tensor(model, name, x, *layout[name]) for name, x in given.items()]
     variables = sources(plan.kept)
     traced = plan.trace([vector for source in variables for vector in source.vectors])
     own = {allowed_name(source.name) for source in variables}
