@@ -30,6 +30,8 @@ _HOMES = {
     "chains.clusters": ["Clusters"],
     "families.gaussian": ["Gaussian"],
     "chains.initial": ["Initial"],
+    "families.known": ["Known"],
+    "families.negative_binomial": ["NegativeBinomial"],
     "families.marginal": ["Marginal"],
     "families.missingness": ["Dropout", "Missingness"],
     "chains.nested": ["Nested"],
@@ -71,9 +73,11 @@ if TYPE_CHECKING:
     from bayeslm.errors import ModelError as ModelError
     from bayeslm.families.categorical import Categorical as Categorical
     from bayeslm.families.gaussian import Gaussian as Gaussian
+    from bayeslm.families.known import Known as Known
     from bayeslm.families.marginal import Marginal as Marginal
     from bayeslm.families.missingness import Dropout as Dropout
     from bayeslm.families.missingness import Missingness as Missingness
+    from bayeslm.families.negative_binomial import NegativeBinomial as NegativeBinomial
     from bayeslm.families.ordinal import Ordinal as Ordinal
     from bayeslm.families.ordinal import Rasch as Rasch
     from bayeslm.families.poisson import Poisson as Poisson

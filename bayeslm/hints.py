@@ -47,6 +47,8 @@ Frame: TypeAlias = "pd.DataFrame | PolarsFrame"
 Covariates: TypeAlias = "pd.DataFrame | Mapping[str, object]"
 #: What names a subject, an occasion or a category: text, a number, a date and the like.
 Label: TypeAlias = Hashable
+#: An observed group's label, or one for each of some columns.
+Group: TypeAlias = Label | Mapping[str, Label]
 #: One column's name, or several.
 Items: TypeAlias = str | Sequence[str]
 #: The categories in their order, for all items or for each by name.
@@ -54,6 +56,14 @@ Levels: TypeAlias = Sequence[Label] | Array | Mapping[str, Sequence[Label] | Arr
 _Row: TypeAlias = Sequence[float] | Array
 #: An array, or lists nested two to four deep. A recursive type would admit any text too.
 Matrix: TypeAlias = Array | Sequence[_Row | Sequence[_Row | Sequence[_Row]]]
+_Slope: TypeAlias = Literal["state", "threshold", "shared"]
+#: How a family's slopes differ from one vector for each item.
+Slopes: TypeAlias = _Slope | Sequence[_Slope]
+#: A number, or an array in which NaN leaves a cell free, by its label in ``summary()``.
+Fixed: TypeAlias = Mapping[str, ArrayLike]
+#: Sets of such labels.
+Equal: TypeAlias = Sequence[Sequence[str]]
+Decoding: TypeAlias = Literal["viterbi", "local", "filter"]
 Criterion: TypeAlias = Literal["bic", "aic", "sabic"]
 Align: TypeAlias = Literal["first", "entry"]
 Fill: TypeAlias = Literal["carry"]

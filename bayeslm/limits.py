@@ -8,6 +8,7 @@ LIMITS = {
     "states": 50,
     "states of a second-order chain": 10,
     "classes": 50,
+    "observed groups": 200,
     "class paths": 1024,
     "quadrature nodes": 201,
     "parameters": 10_000,

@@ -1,7 +1,7 @@
 """The models' equations, written plainly and summed over every class, node and path.
 
 It reads only a model's description, its ``params`` and a frame, and shares no code with the
-library. Formulas may hold columns and ``lag(column)``.
+library. Formulas may hold columns, ``lag(column)`` and ``offset(x)``, and groups are by ``z``.
 """
 
 import math
@@ -25,13 +25,19 @@ class Oracle:
             points, weights = np.polynomial.hermite.hermgauss(model.quadrature)
             self.nodes = list(zip(points * math.sqrt(2), weights / math.sqrt(math.pi), strict=True))
         self._joint = {}
+        #: The row of the subject in hand, which holds its groups.
+        self.subject = {}
+        #: Responses after this time are left out.
+        self.until = math.inf
 
     def get(self, name, time=None, klass=0):
-        """A parameter at one time and class."""
+        """A parameter at one time and class, in the subject's groups."""
         array = self.params[name]
         at = []
         for dim in array.dims:
-            if dim in ("cluster_class", "mover_class") and not name.startswith("cluster"):
+            if dim == "z":
+                at.append(list(array.indexes[dim]).index(self.subject[dim]))
+            elif dim in ("cluster_class", "mover_class") and not name.startswith("cluster"):
                 at.append(klass)
             elif dim == "period" and getattr(self.model.transition, "breaks", ()):
                 at.append(sum(time > end for end in self.model.transition.breaks))
@@ -46,7 +52,15 @@ class Oracle:
         if f"{name}_coef" not in self.params:
             return 0.0
         coef = self.params[f"{name}_coef"]
-        return np.tensordot([row[term] for term in coef.indexes[coef.dims[0]]], coef.values, 1)
+        terms = coef.indexes[next(dim for dim in coef.dims if dim.endswith("_term"))]
+        effect = np.tensordot([row[term] for term in terms], self.get(f"{name}_coef"), 1)
+        by_state_alone = name.startswith("response") and coef.dims[-1] == "state"
+        return effect[:, None] if by_state_alone else effect
+
+    def possible(self, name, mask, time=None, klass=0):
+        """A mask, less the cells that ``fixed`` sets to zero."""
+        named = any(label.split("[")[0] == name for label in self.model.fixed or ())
+        return mask & (self.get(name, time, klass) > 0) if named else mask
 
     def initial(self, row, klass):
         spec = self.model.initial
@@ -58,12 +72,18 @@ class Oracle:
             balance = self.transition(row, klass).T - np.eye(self.k)
             balance[0] = 1
             return np.linalg.solve(balance, np.eye(self.k)[0])
-        if "initial_intercept" not in self.params:
+        if spec.design is not None:
+            logits = np.append(0, np.array(spec.design) @ self.get("initial_beta", klass=klass))
+        elif "initial_intercept" in self.params:
+            logits = self.get("initial_intercept", klass=klass)
+        else:
             return self.get("initial", klass=klass)
-        logits = self.get("initial_intercept", klass=klass) + self.effect("initial", row)
+        logits = logits + self.effect("initial", row)
         if "initial_shift" in self.params:
             logits = logits + self.get("initial_shift", klass=klass)
-        return inverse_link(spec.link, logits, np.ones(self.k, dtype=bool))
+        return inverse_link(
+            spec.link, logits, self.possible("initial", np.ones(self.k, dtype=bool), klass=klass)
+        )
 
     def mask(self):
         pattern, (u, v) = self.model.transition.pattern, np.indices((self.k, self.k))
@@ -115,7 +135,8 @@ class Oracle:
                 ~eye if spec.pattern == "equal" else 1
             )
         if "transition_shift" in self.params:
-            logits = logits + self.get("transition_shift", klass=klass)
+            logits = logits + self.get("transition_shift", time, klass)
+        mask = self.possible("transition", mask, time, klass)
         return np.array([inverse_link(spec.link, *each) for each in zip(logits, mask, strict=True)])
 
     def categorical(self, family, item, row, node, ability):
@@ -144,7 +165,8 @@ class Oracle:
         logits = logits + self.effect(name, row) * later
         if f"{name}_loading" in self.params:
             logits = logits + self.get(f"{name}_loading") * node * later
-        return np.array([inverse_link(link, each, np.ones(size, dtype=bool)) for each in logits])
+        mask = self.possible(name, np.ones(logits.shape, dtype=bool), time)
+        return np.array([inverse_link(link, *each) for each in zip(logits, mask, strict=True)])
 
     def joint(self, family, row):
         """A Marginal family's probabilities, as (state, item, item, ...), by root finding."""
@@ -154,12 +176,13 @@ class Oracle:
         sizes = [self.params.sizes[f"{item}_level"] for item in family.items]
         logits = np.hstack(
             [
-                self.get(f"response_{x}_intercept") + self.effect(f"response_{x}", row)
+                self.get(f"response_{x}_intercept", row["time"]) + self.effect(f"response_{x}", row)
                 for x in family.items
             ]
         )
         ratios = [
-            self.get(f"log_odds_ratio_{a}_{b}").ravel() for a, b in combinations(family.items, 2)
+            self.get(f"log_odds_ratio_{a}_{b}", row["time"]).ravel()
+            for a, b in combinations(family.items, 2)
         ]
         cells = np.array(list(np.ndindex(*sizes)))
         dummies = [[cells[:, j] == y for y in range(1, size)] for j, size in enumerate(sizes)]
@@ -203,9 +226,25 @@ class Oracle:
     def location(self, item, row, inverse):
         if f"response_{item}_intercept" not in self.params:
             return self.get(f"response_{item}")
-        return inverse(
-            self.get(f"response_{item}_intercept") + self.effect(f"response_{item}", row)
-        )
+        effect = np.ravel(self.effect(f"response_{item}", row))
+        return inverse(self.get(f"response_{item}_intercept") + effect)
+
+    def count(self, family, item, row):
+        mean = self.location(item, row, np.exp)
+        mean = mean * (np.exp(row["x"]) if "offset(x)" in (family.formula or "") else 1)
+        chance = stats.poisson.pmf(row[item], mean)
+        if type(family).__name__ == "NegativeBinomial":
+            size = 1 / np.maximum(self.get(f"response_{item}_dispersion"), 1e-6)
+            exact = stats.nbinom.pmf(row[item], size, size / (size + mean))
+            chance = np.where(size < 1e6, exact, chance)
+        if not family.zero_inflated:
+            return chance
+        extra = self.get(f"response_{item}_inflation")[:, 1]
+        return (1 - extra) * chance + extra * (row[item] == 0)
+
+    def known(self, family, code):
+        states = dict(family.sets or ()).get(code, [code])
+        return np.isin(np.arange(1, self.k + 1), states)
 
     def emission(self, row, node):
         density, abilities = np.ones(self.k), iter(["ability", "ability2", "ability3"])
@@ -215,7 +254,8 @@ class Oracle:
                 "Dropout": ["dropout"],
                 "Missingness": [f"{x}_missing" for x in family.items],
             }.get(kind, family.items)
-            given = [item for item in items if not np.isnan(row[item])]
+            timely = row["time"] < self.until or (row["time"] == self.until and kind != "Dropout")
+            given = [item for item in items if timely and not np.isnan(row[item])]
             has_ability = kind in ("Ordinal", "Rasch") and getattr(family, "design", None) is None
             ability = self.get(next(abilities)) if has_ability else None
             if kind == "Gaussian":
@@ -226,10 +266,10 @@ class Oracle:
                     self.k, -1
                 ).sum(1)
             for item in given if kind not in ("Gaussian", "Marginal") else ():
-                if kind == "Poisson":
-                    density = density * stats.poisson.pmf(
-                        row[item], self.location(item, row, np.exp)
-                    )
+                if kind in ("Poisson", "NegativeBinomial"):
+                    density = density * self.count(family, item, row)
+                elif kind == "Known":
+                    density = density * self.known(family, row[item])
                 else:
                     density = (
                         density
@@ -257,7 +297,7 @@ class Oracle:
 
     def paths(self, rows, classes):
         """P(path, responses | the class at each occasion) for every path, as an array."""
-        n = len(rows)
+        n, self.subject = len(rows), rows[0]
         second = getattr(self.model.transition, "order", 1) == 2
         initial = self.initial(rows[0], classes[0])
         moves = [
@@ -305,7 +345,7 @@ class Oracle:
                 {id: self.paths(x, history) for id, x in rows.items()} for history, _ in histories
             ]
             logs = [
-                math.log(p) + sum(math.log(x.sum()) for x in each.values())
+                math.log(p) + sum(math.log(x.sum() or 1e-300) for x in each.values())
                 for (_, p), each in zip(histories, joint, strict=True)
             ]
             loglik += logsumexp(logs)
@@ -314,7 +354,7 @@ class Oracle:
             )
             for share, each in zip(softmax(logs), joint, strict=True):
                 for id, table in each.items():
-                    paths[id] = paths[id] + share * table / table.sum()
+                    paths[id] = paths[id] + share * table / (table.sum() or 1)
         return loglik, paths, classes
 
 
@@ -350,3 +390,15 @@ def marginal_parameters(table, kinds):
             cells = np.log(sides(i, y) @ margin(i, j) @ sides(j, z).T)
             found.append(cells[0, 0] + cells[1, 1] - cells[0, 1] - cells[1, 0])
     return np.array(found)
+
+
+def filtered(oracle, frame, cluster=None):
+    """P(state | the responses up to each occasion), by subject and time."""
+    found = {}
+    for time in oracle.times[oracle.first :]:
+        oracle.until = time
+        for id, joint in oracle.solve(frame, cluster)[1].items():
+            at = oracle.times.index(time) - oracle.first
+            if at < joint.ndim:
+                found[id, time] = joint.sum(tuple(set(range(joint.ndim)) - {at}))
+    return found

@@ -16,8 +16,10 @@ from bayeslm import (
     Dropout,
     Gaussian,
     Initial,
+    Known,
     Marginal,
     Missingness,
+    NegativeBinomial,
     Nested,
     Ordinal,
     Poisson,
@@ -32,7 +34,7 @@ from bayeslm.likelihood.report import as_dataset, report
 from bayeslm.model.encoding import with_encoding
 
 TIMES = [1, 2, 3, 4]
-#: The categories of each categorical item; g and h are continuous, and n is a count.
+#: The categories of each categorical item; g and h are continuous, n is a count and s a state.
 LEVELS = {"a": 2, "b": 2, "c": 2, "d": 2, "y": 3, "v": 3}
 YV, ABC = Categorical(["y", "v"]), Rasch(["a", "b", "c"])
 ORDINAL = Ordinal(["y", "v"])
@@ -148,12 +150,86 @@ MODELS = {
         quadrature=15,
     ),
     "nested": Model(4, Categorical(["y", "v", "a", "b", "c"]), transition=Nested(2, 2)),
+    "fixed_and_equal": Model(
+        3,
+        [YV, Categorical(["a", "b"])],
+        transition=Transition(breaks=[2]),
+        fixed={"response_y[1, 2]": 0.02, "transition[:, 3, 1]": 0},
+        equal=[
+            ["response_a", "response_b"],
+            ["transition[to 2, 1, 2]", "transition[after 2, 1, 2]"],
+            ["transition[after 2, 2, 1]", "transition[after 2, 2, 3]"],
+        ],
+    ),
+    "solved": Model(
+        2,
+        [Ordinal(["y", "v"], formula="x"), Gaussian(["g", "h"])],
+        transition=Transition(formula="x + u"),
+        fixed={
+            "threshold_y[1]": 0.5,
+            "transition_intercept[1, 2]": -2,
+            "transition_coef[x, 2, 1]": 0.2,
+            "correlation[g, h]": 0.3,
+        },
+        equal=[["threshold_y[2]", "threshold_v[2]"]],
+    ),
+    "zeros_under_covariates": Model(
+        3,
+        [Categorical("y", formula="z"), Categorical(["v", "a", "b"])],
+        Initial(formula="z"),
+        Transition(formula="x", breaks=[2]),
+        fixed={"initial[1]": 0, "transition[after 2, 2, 1]": 0, "response_y[3, 0]": 0},
+    ),
+    "known": Model(3, Known("s"), transition=Transition(formula="x")),
+    "censored": Model(3, [Known("s", [[0, [1, 2]], [1, [3]]]), YV], transition=Transition("upper")),
+    "separate_groups": Model(
+        2,
+        [Ordinal(["y", "v"], formula="x", by="z"), Gaussian("g", by="z"), Dropout(by="z")],
+        Initial(by="z"),
+        Transition(formula="x", breaks=[2], by="z"),
+    ),
+    "some_groups": Model(
+        2, [YV, Categorical("a", by="z")], Initial("stationary"), Transition(by="z")
+    ),
+    "independent": Model(
+        3, [YV, ABC], transition=Transition("independent", formula="x", breaks=[2])
+    ),
+    "overdispersed": Model(
+        2, [NegativeBinomial("n", "z + offset(x)", zero_inflated=True, slopes="state"), YV]
+    ),
+    "zero_inflated": Model(2, [Poisson("n", zero_inflated=True), YV]),
+    "other_slopes": Model(
+        2,
+        [
+            Rasch(["a", "b"], formula="x", slopes=["state", "shared"]),
+            Ordinal("y", formula="z", slopes="threshold"),
+            Categorical("v", formula="z", slopes="state"),
+        ],
+    ),
+    "marginal_by_time": Model(
+        2,
+        [
+            Marginal(["a", "y"], formula="z", by_time=True, slopes="threshold"),
+            Categorical(["v", "b"]),
+        ],
+    ),
+    "multilevel_by_period": Model(
+        3,
+        [ABC, ORDINAL],
+        Initial(link="global", design=[[1], [-1]]),
+        Transition(link="global", breaks=[2]),
+        Clusters(2, by_period=True),
+    ),
 }
 
 #: True values for the models that a truth near the usual start would barely identify.
 CHOSEN = {
     "multinomial_design": {"transition_beta": [[-1.2, -3.2], [-1.6, -2.8]]},
     "multilevel_five_states": {"transition_change": [[0.9, 0.1], [0.5, 0.5]]},
+    "other_slopes": {"response_y_coef": [[0, 0.5, 0.2]]},
+    "marginal_by_time": {"response_y_coef": [[0.5, 0.2]]},
+    "overdispersed": {"response_n_location": [1.0, 2.5]},
+    "zero_inflated": {"response_n_location": [0.7, 2.0]},
     "mixed": {"transition": [[[0.97, 0.03], [0.05, 0.95]], [[0.2, 0.8], [0.6, 0.4]]]},
 }
 
@@ -179,13 +255,17 @@ def template(n, clustered=False, seed=0):
         }
     )
     frame["u"] = frame["x"] + rng.integers(-1, 2, size) / 4
+    frame["s"] = np.nan
     return blm.Panel(frame, "id", "time", cluster="school" if clustered else None)
 
 
 @cache
 def truth(name):
     """Parameters near the deterministic start, with states that the responses tell apart."""
-    bound = bind(MODELS[name], template(200, name.startswith("multilevel")))
+    stand_in = template(200, name.startswith("multilevel"))
+    codes = {"known": [1, 2, 3], "censored": [0, 1]}.get(name, [1])
+    stand_in.frame["s"] = np.array(codes)[stand_in.frame["id"] % len(codes)]
+    bound = bind(MODELS[name], stand_in)
     structure, rng = bound.structure, np.random.default_rng(1)
     values = {}
     for p in structure.parameters:
@@ -236,7 +316,7 @@ def panel(name, n=600, seed=2):
     frame, rng = drawn.frame.copy(), np.random.default_rng(seed)
     informative = any(family.about_missing for family in model.measurement)
     if not informative:
-        for item in [*LEVELS, "g", "h", "n"]:
+        for item in [*LEVELS, "g", "h", "n", *["s"] * (name in ("known", "censored"))]:
             if not (item == "a" and name == "lagged"):
                 frame[item] = frame[item].mask(
                     (rng.random(len(frame)) < 0.1) & (frame["time"] != 2)

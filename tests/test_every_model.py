@@ -1,6 +1,7 @@
 """Every row of the table of models, in every estimator and every result method."""
 
 import pickle
+from dataclasses import replace
 from itertools import permutations, product
 
 import numpy as np
@@ -17,7 +18,7 @@ from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.parameters.relabelling import Relabelling
 from tests import table
-from tests.oracle import Oracle
+from tests.oracle import Oracle, filtered
 from tests.table import MODELS, TIMES, quietly
 
 
@@ -68,6 +69,53 @@ def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
             sum(p for c, p in unit.items() if c[t]) for unit in classes.values() for t in times
         ]
         np.testing.assert_allclose(found[:, 1], second, atol=1e-8)
+
+
+def test_filtering_equals_the_sum_over_all_paths_of_the_responses_so_far(name):
+    fit, small = table.fit(name), table.panel(name, 6, seed=5)
+    small = blm.Panel(small.frame.query("id in (3, 4, 5)"), "id", "time", cluster=small.cluster)
+    expected = filtered(Oracle(fit.model, fit.params, TIMES), small.frame, small.cluster)
+    found = quietly(fit.decode, small, "filter")
+    rows = [expected[key] for key in zip(found["id"], found["time"], strict=True)]
+    np.testing.assert_allclose(probabilities(found), rows, atol=1e-8)
+    assert (found["state"] == probabilities(found).argmax(1) + 1).all()
+
+
+def fix_at_estimate(fit, label):
+    """Fix one row of the summary; False if that is refused because it is an average or the like."""
+    value = quietly(fit.summary).loc[label, "estimate"]
+    model = replace(fit.model, fixed={**fit.model.to_dict().get("fixed", {}), label: value})
+    try:
+        held = quietly(blm.fit_ml, model, fit.panel, start=fit.params)
+    except blm.ModelError as error:
+        assert "name the intercepts and slopes behind it" in str(error)
+        return False
+    assert (held.n_params, held.loglik) == (fit.n_params - 1, pytest.approx(fit.loglik, abs=1e-4))
+    assert tuple(quietly(held.summary).loc[label, ["estimate", "se", "note"]]) == (
+        value,
+        0,
+        "fixed",
+    )
+    xr.testing.assert_allclose(held.params, fit.params, atol=0.01, rtol=0.01)
+    return True
+
+
+def regular_cells(fit):
+    """One for each array that has any, with the first last."""
+    summary = quietly(fit.summary).query("note == ''")
+    arrays = summary.index.str.split("[").str[0]
+    return [own.index[len(own) // 2] for _, own in summary.groupby(arrays, sort=False)][::-1]
+
+
+def test_fixing_a_parameter_at_its_estimate_leaves_the_maximum(name):
+    fit = table.fit(name)
+    assert any(fix_at_estimate(fit, label) for label in regular_cells(fit))
+
+
+@pytest.mark.slow
+def test_so_does_fixing_a_cell_of_any_other_array(name):
+    fit = table.fit(name)
+    assert sum(fix_at_estimate(fit, label) for label in regular_cells(fit)) >= 1
 
 
 def test_gradients_equal_finite_differences(name):

@@ -45,6 +45,11 @@ def test_case_holds_with_the_defaults(name):
         if key == "viterbi":
             paths = result.decode().groupby("id")["state"].agg(lambda x: "".join(map(str, x)))
             assert " ".join(paths) == values
+        elif key == "cells":
+            summary = quietly(result.summary)[["estimate", "se"]]
+            for label, numbers in values.items():
+                found = summary.loc[label].tolist()[: len(numbers)]
+                assert found == pytest.approx(numbers, abs=0.002, rel=0.02), label
         elif key.startswith("se_"):
             found = lookup(result.se, key[3:]).values
             assert (np.abs(found - values) <= np.maximum(0.002, 0.02 * np.array(values))).all()
@@ -146,6 +151,8 @@ def test_wide_marijuana_gives_the_same_fit():
     "psid_latent_covariates",
     "psid_marginal_k2",
     "star_multilevel_rasch",
+    "addhealth_three_then_four",
+    "addhealth_groups",
 )
 def test_posterior_converges_with_the_defaults(name):
     post = quietly(blm.sample, *case(name), seed=1)

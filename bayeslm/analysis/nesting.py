@@ -7,14 +7,15 @@ or patterns is needed.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
-from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.families.base import answered
 from bayeslm.kernel.tree import distinct
 from bayeslm.likelihood.starts import deterministic
+from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Table
@@ -28,16 +29,28 @@ class _Tables:
 
     def __init__(self, structure: Structure, observations: Observations) -> None:
         self.structure, self.observations = structure, observations
+        self.members = Memberships(observations.panel, structure.schema.groups)
         self.x = {
             key: observations.covariates(key, terms)
             for key, terms in structure.schema.terms.items()
         }
 
-    def keys(self, role: str, cells: Ints) -> list[Array]:
-        """The columns on which the rows of that role depend."""
+    def _strata(self, table: Table, cells: Ints) -> Ints:
+        occasions = self.observations.panel.grid.occasion[cells]
+        return table.stratum(occasions, self.members.at(table.by, cells))
+
+    def _tables(self, role: str, items: Collection[str]) -> list[tuple[int, Table]]:
+        return [
+            (index, table)
+            for index, table in enumerate(self.structure.tables)
+            if table.role == role and set(table.items) <= set(items)
+        ]
+
+    def keys(self, role: str, items: Collection[str], cells: Ints) -> list[Array]:
+        """The columns on which the rows of that role, for those items, depend."""
         found: list[Array] = []
-        for table in (table for table in self.structure.tables if table.role == role):
-            found += [table.period(self.observations.panel.grid.occasion[cells])]
+        for _, table in self._tables(role, items):
+            found += [self._strata(table, cells)]
             found += [self.observations.responses[item][cells] for item in table.items]
             found += list(self.x[table.terms][cells].T) if table.terms else []
         return found
@@ -46,10 +59,10 @@ class _Tables:
         """With the axes (theta, cell, class or node, ...)."""
         classes, periods, nodes = table.groups
         variants = np.add.outer(np.arange(classes) * periods * nodes, np.arange(nodes)).ravel()
-        period = table.period(self.observations.panel.grid.occasion[cells])
-        x = self.x[table.terms][cells] - table.centre if table.terms else np.empty((len(cells), 0))
+        strata, x = self._strata(table, cells), np.empty((len(cells), 0))
+        x = table.columns(self.x[table.terms][cells] if table.terms else x, strata)
         groups, function = (
-            np.add.outer(period * nodes, variants).ravel(),
+            np.add.outer(strata * nodes, variants).ravel(),
             self.structure.functions[index],
         )
         inputs = self.structure.row_inputs(
@@ -68,12 +81,22 @@ class _Tables:
             len(coefficients), len(cells), len(variants), *function.shape
         )
 
-    def at(self, role: str, cells: Ints, thetas: Floats) -> Floats:
-        structure, k = self.structure, self.structure.model.states
-        coefficients = structure.likelihood_tape(thetas)
-        tables = [
-            (index, table) for index, table in enumerate(structure.tables) if table.role == role
+    def reached(self, role: str, items: Collection[str], cells: Ints) -> Bools:
+        """As (cell, class or node, state): whether any chain can use that row."""
+        structure, held = self.structure, self.structure.constraints
+        if held is None or held.reach is None or role not in ("transition", "response"):
+            return np.ones((1, 1, 1), dtype=bool)
+        rows = held.reach.reached
+        each = [
+            np.swapaxes(rows[index][:, self._strata(table, cells)], 0, 1)
+            for index, table in self._tables(role, items)
         ]
+        found = np.logical_or.reduce(each)
+        return found.reshape(*found.shape[:2], -1, structure.model.states) if not items else found
+
+    def at(self, role: str, items: Collection[str], cells: Ints, thetas: Floats) -> Floats:
+        structure, k = self.structure, self.structure.model.states
+        coefficients, tables = structure.likelihood_tape(thetas), self._tables(role, items)
         if role == "response":
             total = np.zeros((len(thetas), len(cells), len(structure.node_weights), k))
             for index, table in tables:
@@ -93,6 +116,14 @@ class _Tables:
         return rows[..., :k] if role == "initial" else rows
 
 
+def _item_sets(*structures: Structure) -> list[tuple[str, ...]]:
+    """The smallest sets of responses that are independent of the rest in all the models."""
+    sets: list[set[str]] = []
+    for items in (set(t.items) for structure in structures for t in structure.tables if t.items):
+        sets = [*(x for x in sets if not x & items), items.union(*(x for x in sets if x & items))]
+    return [tuple(sorted(items)) for items in sets]
+
+
 def _chosen(cells: Ints, keys: list[Array]) -> Ints:
     """Distinct cells; of very many, a random few and those with each column's extremes."""
     example = distinct(keys, len(cells))[1]
@@ -109,30 +140,36 @@ def _chosen(cells: Ints, keys: list[Array]) -> Ints:
 def _misfit(inner: _Tables, outer: _Tables, theta: Floats) -> Callable[[Floats], Floats]:
     """How far the outer model is from the inner one at ``theta``, as (row of thetas, residual)."""
     observations, targets = inner.observations, {}
-    places = {
-        "initial": observations.cells("initial"),
-        "classes": observations.cells("initial"),
-        "transition": observations.cells("transition"),
-        "response": np.flatnonzero(observations.in_chain()),
+    places: dict[tuple[str, tuple[str, ...]], Ints] = {
+        ("initial", ()): observations.cells("initial"),
+        ("classes", ()): observations.cells("initial"),
+        ("transition", ()): observations.cells("transition"),
     }
-    for role, cells in places.items():
+    for items in _item_sets(inner.structure, outer.structure):
+        given = np.logical_or.reduce([answered(observations.responses[item]) for item in items])
+        places["response", items] = np.flatnonzero(observations.in_chain() & given)
+    for key, cells in places.items():
         if len(cells):
-            cells = _chosen(cells, inner.keys(role, cells) + outer.keys(role, cells))
-            targets[role] = cells, inner.at(role, cells, theta[None])
+            cells = _chosen(cells, inner.keys(*key, cells) + outer.keys(*key, cells))
+            reached = inner.reached(*key, cells) & outer.reached(*key, cells)
+            targets[key] = cells, inner.at(*key, cells, theta[None]), reached
     paths = outer.structure.paths
     if paths.shape[1] > inner.structure.paths.shape[1]:
-        cells, shares = targets["classes"]
-        targets["classes"] = cells, shares[..., paths[:, 0]] * (np.ptp(paths, axis=1) == 0)
+        cells, shares, reached = targets["classes", ()]
+        shares = shares[..., paths[:, 0]] * (np.ptp(paths, axis=1) == 0)
+        targets["classes", ()] = cells, shares, reached
 
     def misfit(thetas: Floats) -> Floats:
         pieces = []
-        for role, (cells, target) in targets.items():
-            found = outer.at(role, cells, thetas)
-            gap = found - target
+        for (role, items), (cells, target, reached) in targets.items():
+            found = outer.at(role, items, cells, thetas)
+            # A density of zero has no log to approach.
+            gap = np.where(np.isneginf(target), np.exp(found), np.maximum(found, -1e6) - target)
             if role == "transition" and gap.shape[3] > 1:
                 # What follows a move that never happens does not matter.
                 gap[:, :, :, 1:] *= target[:, :, :, 0, :, :, None] > 0
-            pieces.append(gap.reshape(len(thetas), -1))
+            matters = reached[..., None] if role == "transition" else reached
+            pieces.append(np.where(matters, gap, 0.0).reshape(len(thetas), -1))
         return np.concatenate(pieces, axis=1)
 
     return misfit

@@ -28,6 +28,8 @@ from bayeslm.simulation.replicates import Replicator
 _SIMULATED_SUBJECTS = 10_000
 #: In the full model, a probability below this stands for the null's zero.
 _ZERO = 1e-5
+#: States whose expected responses differ by this share of the range have a clear order.
+_APART = 0.02
 _BOOTSTRAP = "use bootstrap_lr_test"
 
 
@@ -161,7 +163,25 @@ def _test(restricted: Maximum, full: Maximum, seed: Seed) -> HypothesisTest:
         point = _typical_point(restricted, rng)
         inside = _locate(restricted, full, point, rng)
         check_sign(statistic)
+        _check_numbering(restricted, full)
         return _null(restricted, full, point, inside, max(statistic, 0.0), rng)
+
+
+def _check_numbering(restricted: Maximum, full: Maximum) -> None:
+    """The best fit can meet a constraint by giving its label to another state."""
+    if not (restricted.model.fixed or restricted.model.equal):
+        return
+    scores = []
+    for fit in (restricted, full):
+        heights, weights, _ = Labeller(fit.bound).heights(fit.cells.variables(fit.values))
+        scores.append(weights @ heights / max(weights.sum(), 1))
+    gaps = [np.subtract.outer(own, own) for own in scores]
+    for first, second in np.argwhere((gaps[0] > _APART) & (gaps[1] < -_APART))[:1] + 1:
+        warn(
+            f"state {first} has higher responses than state {second} in the restricted fit and "
+            "lower ones in the full fit, so the constraints may have fallen on other states than "
+            "you meant; to keep the states, fit the restricted model with start= the full fit"
+        )
 
 
 def _locate(restricted: Maximum, full: Maximum, point: Floats, rng: np.random.Generator) -> Floats:

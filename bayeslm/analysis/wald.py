@@ -9,6 +9,7 @@ import numpy as np
 from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
 from bayeslm.arrays import Bools, Floats
 from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.estimates.maximum import Maximum
 from bayeslm.hints import ErrorKind
 from bayeslm.model.structure import Structure
 from bayeslm.parameters import Real
@@ -35,7 +36,7 @@ def wald_test(
     maximum = likelihood_maximum(
         fit, "a Wald test needs a result of fit_ml; otherwise, read the intervals"
     )
-    contrasts, tested = _contrasts(maximum.structure, term, of)
+    contrasts, values, tested = _contrasts(maximum, term, of)
     uncertainty = maximum.covariance(errors)
     unknown = np.isnan(uncertainty.errors(lambda thetas: thetas @ contrasts.T, False).se).any()
     if unknown or any(
@@ -50,32 +51,51 @@ def wald_test(
             f"sandwich errors from {maximum.n_clusters} clusters cannot test {len(contrasts)} "
             'coefficients at once; use errors="observed"'
         )
-    slopes, values = contrasts @ uncertainty.regular, contrasts @ maximum.theta
+    slopes = contrasts @ uncertainty.regular
     covariance = slopes @ uncertainty.covariance @ slopes.T
     return chi_squared_test(float(values @ np.linalg.solve(covariance, values)), len(values))
 
 
-def _contrasts(structure: Structure, term: str, of: str | None) -> tuple[Floats, dict[str, Bools]]:
-    """Orthonormal rows that map theta to zero if the term's coefficients are; and those cells."""
-    rows, known, cells = [np.empty((0, structure.size))], [], {}
+def _coefficients(structure: Structure, term: str, of: str | None) -> dict[str, Bools]:
+    """Where the term is, in each array of slopes that has it."""
+    known, cells = [], {}
     for p in structure.parameters:
         parts = (p.name.removesuffix("_coef"), p.name.removesuffix("_state_coef"))
         if not (isinstance(p, Real) and p.name.endswith("_coef") and of in (None, *parts)):
             continue
-        terms = structure.schema.terms[p.dims[0].removesuffix("_term")]
+        terms = structure.schema.terms[p.dims[p.term_axis].removesuffix("_term")].estimated
         known += [":".join(factors) for factors in terms.factors]
         matches = np.array(
             [_plain(term) in _spellings(*x) for x in zip(terms.names, terms.factors, strict=True)]
         )
-        cells[p.name] = matches.reshape(-1, *[1] * (p.free.ndim - 1)) & p.free
-        own = p.mix(np.eye(p.size))[matches[np.nonzero(p.free)[0]]]
-        rows.append(np.zeros((len(own), structure.size)))
-        rows[-1][:, structure.slices[p.name]] = own
-    if not sum(map(len, rows)):
+        if matches.any():
+            after = [1] * (p.free.ndim - 1 - p.term_axis)
+            cells[p.name] = np.broadcast_to(matches.reshape(-1, *after), p.free.shape)
+    if not cells:
         where = "the model" if of is None else repr(of)
         listed = f" Its terms are: {', '.join(dict.fromkeys(known)) or 'none'}."
         raise ModelError(f"{where} has no term {term!r}.{suggest(term, known) or listed}")
-    return np.linalg.qr(np.vstack(rows).T)[0].T, cells
+    return cells
+
+
+def _contrasts(
+    maximum: Maximum, term: str, of: str | None
+) -> tuple[Floats, Floats, dict[str, Bools]]:
+    """Orthonormal rows along which the term's coefficients change, their distance from the null,
+    and those cells. Fixed coefficients are not tested, and equal ones count once.
+    """
+    structure, fixed = maximum.structure, maximum.cells.variables(maximum.cells.fixed)
+    cells = {x: own & ~fixed[x].values for x, own in _coefficients(structure, term, of).items()}
+    if not any(own.any() for own in cells.values()):
+        raise ModelError(f"the model fixes every coefficient of {term!r}, so there is no test")
+    steps = 1e-3 * np.vstack([np.zeros(structure.size), np.eye(structure.size)])
+    found = structure.free_parameters(maximum.theta + steps)
+    values = np.hstack([found[name].values[:, own] for name, own in cells.items()])
+    slopes = np.nan_to_num((values[1:] - values[0]).T / 1e-3)
+    lengths = np.linalg.norm(slopes, axis=1)
+    mixes, sizes, rows = np.linalg.svd(slopes / lengths[:, None], full_matrices=False)
+    kept = sizes > 1e-9 * sizes[0]
+    return rows[kept], (values[0] / lengths) @ mixes[:, kept] / sizes[kept], cells
 
 
 def _plain(text: str) -> str:

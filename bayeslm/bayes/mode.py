@@ -175,7 +175,7 @@ def fit_map(
             leads = from_em(search.Runner(bound, progress=progress), starts, seed)
             points = [(off_boundary if flat else inside)(bound, theta) for theta in leads.points]
         else:
-            points = [off_boundary(bound, structure.read(start))]
+            points = [off_boundary(bound, structure.read(start, start=True))]
         objective = pymc_objective(bound, flat) if structure.size else bound.likelihood
         run = partial(maximise, objective, bound, max_iterations=max_iterations, prior=not flat)
         with progress_bar(len(points), "MAP starts", progress) as bar:

@@ -52,7 +52,7 @@ def _unstacked(parameters: Iterable[Parameter]) -> list[Source]:
         vectors = [(p, at) for at in p.vectors()]
         if vectors and p.free.all():
             found.append(Source(p.name, p.dims, p.start.shape, vectors))
-        elif isinstance(p, Simplex):
+        elif len(vectors) > 1 or (isinstance(p, Simplex) and p.start.ndim > 1):
             for _, at in vectors:
                 row = np.unravel_index(at[0], p.start.shape)[:-1]
                 label = "_".join(str(n + 1) for n in row)

@@ -37,6 +37,8 @@ class Traits(NamedTuple):
     even_steps: bool = False
     #: Nobody ever moves.
     still: bool = False
+    #: Its classes differ by a shift, and it has periods for that to differ by.
+    shifted_periods: bool = False
     #: How many past states a move depends on.
     order: int = 1
 
@@ -46,6 +48,7 @@ class Chain(Spec):
 
     kind: ClassVar[str]
     formula: str | None
+    by: str | None
 
     def __init_subclass__(cls) -> None:
         cls.kind = cls.__name__.lower()

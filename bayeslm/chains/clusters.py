@@ -35,6 +35,8 @@ class Clusters(Spec):
     dynamic
         Let a cluster's class change between occasions, as a Markov chain of its own. The
         likelihood sums over all classes ** occasions paths, so this is for short panels.
+    by_period
+        Under a global or probit link, give each period of the moves its own shifts.
 
     Examples
     --------
@@ -47,12 +49,13 @@ class Clusters(Spec):
     _: KW_ONLY
     stayers: bool = False
     dynamic: bool = False
+    by_period: bool = False
 
     def __post_init__(self) -> None:
         self._count("classes")
         check_limit("classes", self.classes, "use fewer")
         self._formula()
-        self._flags("stayers", "dynamic")
+        self._flags("stayers", "dynamic", "by_period")
         if self.stayers and self.classes < 2:
             raise self._refuse("stayers needs at least 2 classes, one of them for the movers")
 
@@ -61,6 +64,11 @@ class Clusters(Spec):
         if still and self.classes > 1:
             raise self._refuse(
                 "classes act on the chain, and this one has no parameter; drop clusters"
+            )
+        if self.by_period and not chain.shifted_periods:
+            raise self._refuse(
+                "by_period is for the shifts of a Transition with by_time or breaks, and a global "
+                "or probit link; under other links each class has its own moves in every period"
             )
         if self.stayers and chain.still:
             raise self._refuse("under the identity pattern everybody is a stayer; drop stayers")

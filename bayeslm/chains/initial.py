@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
 
+from bayeslm.hints import Matrix
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.baselines import Free, Stationary, Uniform
 from bayeslm.parts.conditional import Conditional, Layout
+from bayeslm.parts.designs import Coefficients, Designed, as_matrix
+from bayeslm.parts.groups import by_group
 from bayeslm.parts.links import Link
 from bayeslm.parts.spec import Spec
 
@@ -27,6 +30,10 @@ class Initial(Spec):
     link
         ``"multinomial"``: logits against state 1, with slopes by state. ``"global"`` or
         ``"probit"``: the logit or probit of P(state >= u), with one slope vector.
+    design
+        A matrix V with one row for each state after the first: the intercepts are V delta.
+    by
+        A column, in each of whose groups all of these have their own values.
 
     Examples
     --------
@@ -37,20 +44,35 @@ class Initial(Spec):
     pattern: Literal["free", "uniform", "stationary"] = "free"
     formula: str | None = None
     link: Literal["multinomial", "global", "probit"] = "multinomial"
+    _: KW_ONLY
+    design: Matrix | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         self._choice("pattern", ["free", "uniform", "stationary"])
         self._choice("link", ["multinomial", "global", "probit"])
         self._formula()
-        if self.pattern != "free" and (self.formula or self.link != "multinomial"):
+        self._matrix("design")
+        if self.design is not None:
+            as_matrix("Initial: design", self.design)
+        if self.pattern != "free" and len(self._given()) > 1:
             raise self._refuse(
-                f"the {self.pattern} pattern leaves nothing for a formula or a link to act on; "
-                'use pattern="free"'
+                f"the {self.pattern} pattern leaves nothing for a formula, a link, a design or "
+                'groups to act on; use pattern="free"'
             )
 
 
-def initial_table(initial: Initial, context: Context, chain: Part) -> Part:
-    """The table of first states, beside the ``chain``'s table of moves."""
+def with_initial(
+    initial: Initial, context: Context, moves: list[Part], by: str | None
+) -> list[Part]:
+    """A chain's parts: those of the first states, and then its ``moves``, ``by`` some groups."""
+    if initial.pattern == "stationary":
+        return by_group([*_parts(initial, context, moves[-1]), *moves], context, by)
+    first = by_group(_parts(initial, context, moves[-1]), context, initial.by)
+    return [*first, *by_group(moves, context, by)]
+
+
+def _parts(initial: Initial, context: Context, chain: Part) -> list[Part]:
     layout = Layout(
         "initial",
         "initial",
@@ -62,7 +84,12 @@ def initial_table(initial: Initial, context: Context, chain: Part) -> Part:
     )
     if initial.pattern == "stationary":
         assert isinstance(chain, Conditional)
-        return Stationary(context, layout, chain)
+        return [Stationary(context, layout, chain)]
     if initial.pattern == "uniform":
-        return Uniform(context, layout)
-    return Free(context, layout, np.ones(context.states))
+        return [Uniform(context, layout)]
+    if initial.design is None or context.states == 1:
+        return [Free(context, layout, np.ones(context.states))]
+    beta = Coefficients(context, "initial_beta", as_matrix("Initial: design", initial.design))
+    table = Designed(context, layout, np.full(context.states, 1 / context.states), beta)
+    beta.finish("Initial: design", "state, without the first")
+    return [beta, table]

@@ -42,6 +42,7 @@ class Nested(Chain):
     outer_states: int
     occasions: int
     formula = None
+    by = None
 
     def __post_init__(self) -> None:
         self._count("outer_states")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from itertools import combinations
 from typing import Literal, TypeAlias, get_args
 
@@ -12,19 +12,21 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.chains.base import Chain, Setting, Traits
-from bayeslm.chains.initial import Initial, initial_table
+from bayeslm.chains.initial import Initial, with_initial
 from bayeslm.errors import DataError, ModelError
 from bayeslm.hints import Label, Matrix
 from bayeslm.kernel.trace import zeros
 from bayeslm.limits import check_limit
 from bayeslm.parts.base import Context, Part, StateSpace
-from bayeslm.parts.baselines import Equal, Free, normalised
+from bayeslm.parts.baselines import Equal, Free, Independent, normalised
 from bayeslm.parts.conditional import Layout
 from bayeslm.parts.designs import Coefficients, Designed, Linear, as_matrix
 from bayeslm.parts.links import Link
 from bayeslm.plain import freeze, numbers
 
-Pattern: TypeAlias = Literal["free", "tridiagonal", "upper", "equal", "symmetric", "identity"]
+Pattern: TypeAlias = Literal[
+    "free", "tridiagonal", "upper", "equal", "symmetric", "identity", "independent"
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,8 +37,8 @@ class Transition(Chain):
     ----------
     pattern
         ``"free"``, ``"tridiagonal"`` (moves to neighbours), ``"upper"`` (moves up), ``"equal"``
-        (one chance for all moves), ``"symmetric"``, ``"identity"`` (no moves), or a square mask
-        with 1 for each possible cell.
+        (one chance for all moves), ``"symmetric"``, ``"identity"`` (no moves), ``"independent"``
+        (every row the same), or a square mask with 1 for each possible cell.
     by_time
         One matrix for each occasion moved into.
     breaks
@@ -54,6 +56,8 @@ class Transition(Chain):
         then share the coefficients, or those of one.
     order
         2 makes a move depend on the two last states.
+    by
+        A column, in each of whose groups the moves have their own parameters.
 
     Examples
     --------
@@ -68,6 +72,8 @@ class Transition(Chain):
     link: Literal["multinomial", "difference", "global", "probit", "linear"] = "multinomial"
     design: Matrix | None = None
     order: int = 1
+    _: KW_ONLY
+    by: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.pattern, str):
@@ -83,6 +89,7 @@ class Transition(Chain):
         if self.design is not None:
             as_matrix("Transition: design", self.design)
         tied = self.pattern in ("equal", "symmetric")
+        independent = self.pattern == "independent"
         refusals = {
             "by_time already gives each occasion a matrix; drop it or breaks": (
                 self.by_time and self.breaks
@@ -97,6 +104,11 @@ class Transition(Chain):
             ),
             f"the {self.pattern} pattern ties the probabilities itself; drop link and design": (
                 tied and (self.link != "multinomial" or self.design is not None)
+            ),
+            "under the independent pattern no move depends on a past state; drop order, design "
+            "and the difference link, since its slopes are by destination already": (
+                independent
+                and (self.order > 1 or self.design is not None or self.link == "difference")
             ),
             "covariates would break the symmetry; choose another pattern": (
                 self.pattern == "symmetric" and self.formula
@@ -141,7 +153,9 @@ class Transition(Chain):
 
     def _traits(self) -> Traits:
         still, dated = self.pattern == "identity", self.by_time or bool(self.breaks)
-        return Traits(self.by_time, dated, not (self.by_time or still), still, self.order)
+        even = not (self.by_time or still or self.pattern == "independent")
+        shifted = dated and self.link in ("global", "probit")
+        return Traits(self.by_time, dated, even, still, shifted, self.order)
 
     def _check(self, setting: Setting) -> None:
         if not isinstance(self.pattern, str) and len(self.pattern) != setting.states:
@@ -200,15 +214,18 @@ class Transition(Chain):
         if self.order == 2:
             dims, shape = (context.axis("previous_state", range(k + 1)), *dims), (k + 1, k, k)
         name = self.link if self.link in ("global", "probit") else "multinomial"
+        independent = self.pattern == "independent"
+        shared = name != "multinomial" or self.pattern == "equal"
         layout = Layout(
             "transition",
             "transition",
-            Link(name, np.broadcast_to(mask, shape), np.arange(k)),
+            Link(name, np.broadcast_to(mask, shape), 0 if independent else np.arange(k)),
             dims,
-            slope_dims=dims[-2:] if name == "multinomial" and self.pattern != "equal" else (),
+            slope_dims=() if shared else dims[-1:] if independent else dims[-2:],
             difference=self.link == "difference",
             terms="transition" if self.formula else None,
             by_class=True,
+            shifts_by_period=context.shifts_by_period,
             stayers=context.stayers,
         )
         if self.order == 2:
@@ -225,7 +242,7 @@ class Transition(Chain):
             labels, layout.period_of = self._periods(schema.times, schema.first)
             layout.period_dim = context.axis("period", labels)
         parts = self._tables(context, layout, normalised((1 + 9 * np.eye(k)) * layout.link.mask))
-        return [initial_table(initial, context, parts[-1]), *parts]
+        return with_initial(initial, context, parts, self.by)
 
     def _tables(self, context: Context, layout: Layout, start: Floats) -> list[Part]:
         k = context.states
@@ -233,6 +250,8 @@ class Transition(Chain):
             return [Free(context, layout, start)]
         if self.pattern == "equal":
             return [Equal(context, layout)]
+        if self.pattern == "independent":
+            return [Independent(context, layout)]
         if self.pattern == "symmetric":
             moves = [{u, v} for u in range(k) for v in range(k) if u != v]
             pairs = [[move == set(pair) for pair in combinations(range(k), 2)] for move in moves]

@@ -141,7 +141,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     either = "a saved result, or a model file to fit by maximum likelihood first"
     _add_source(decode, "SOURCE", either, "the subjects to decode (default: the fitted ones)")
     decode.add_argument(
-        "--method", choices=["viterbi", "local"], default="viterbi", help="default: viterbi"
+        "--method",
+        choices=["viterbi", "local", "filter"],
+        default="viterbi",
+        help="default: viterbi",
     )
     _add_search(decode)
 

@@ -113,6 +113,28 @@ def _check_text(item: str, levels: list[Label], ordered: bool) -> None:
             return
 
 
+def _seen(panel: Panel, item: str) -> tuple[pd.Index, float]:
+    """The values that subjects of positive weight have, and the number of responses."""
+    values = _values(panel, item)
+    codes, labels = factorize(values)
+    responses = float(np.count_nonzero(codes >= 0))
+    if panel.weights is not None:
+        totals = np.bincount(
+            _by_cell(panel, codes, -1) + 1, panel.grid.cell_weights(), len(labels) + 1
+        )[1:]
+        labels, responses = labels[totals > 0], max(responses, totals.sum())
+    if not len(labels):
+        raise DataError(f"item {item!r} has no responses; leave it out of the model")
+    return labels, responses
+
+
+def distinct_values(panel: Panel, item: str) -> list[Label]:
+    """An ordered categorical's categories, or else the sorted values, whatever they look like."""
+    dtype, labels = _values(panel, item).dtype, _seen(panel, item)[0]
+    _check_count(item, len(labels))
+    return as_levels(dtype.categories if getattr(dtype, "ordered", False) else labels)
+
+
 def learn_levels(
     panel: Panel, item: str, declared: Sequence[Label] | None = None, ordered: bool = False
 ) -> list[Label]:
@@ -129,16 +151,7 @@ def learn_levels(
         Whether the model needs an order, which text other than no/yes and false/true lacks.
     """
     values = _values(panel, item)
-    codes, labels = factorize(values)
-    responses = float(np.count_nonzero(codes >= 0))
-    if panel.weights is not None:
-        totals = np.bincount(
-            _by_cell(panel, codes, -1) + 1, panel.grid.cell_weights(), len(labels) + 1
-        )[1:]
-        labels, responses = labels[totals > 0], max(responses, totals.sum())
-    if not len(labels):
-        raise DataError(f"item {item!r} has no responses; leave it out of the model")
-
+    labels, responses = _seen(panel, item)
     if declared is None and getattr(values.dtype, "ordered", False):
         declared = as_levels(values.dtype.categories)
     if declared is not None:

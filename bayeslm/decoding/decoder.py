@@ -62,14 +62,14 @@ class Decoder:
         self.shape = (len(structure.paths), len(structure.node_weights))
         self.cells = np.flatnonzero(observations.in_chain())
 
-    def _evaluate(self, block: Block, theta: Floats) -> _Evaluated:
+    def evaluate(self, block: Block, theta: Floats) -> _Evaluated:
         chunk = block.chunk
         scratch = chunk.inspect(theta, self.structure.likelihood_tape)
         loglik, weights = (
             chunk.piece(scratch, name).reshape(-1, self.shape[0] * self.shape[1])
             for name in (likelihood.SEQUENCE_LOGLIK, likelihood.SEQUENCE_WEIGHTS)
         )
-        impossible = ~np.isfinite(chunk.piece(scratch, likelihood.UNIT_LOGLIK))[block.unit]
+        impossible = ~(chunk.piece(scratch, likelihood.UNIT_LOGLIK) > -1e299)[block.unit]
         if impossible.any():
             subject = self.observations.panel.ids[block.subjects[impossible.argmax()]]
             raise DataError(
@@ -84,7 +84,7 @@ class Decoder:
             weights / weights.sum(axis=1, keepdims=True),
         )
 
-    def _batches(self, block: Block, copies: int = 1) -> Iterator[_Batch]:
+    def batches(self, block: Block, copies: int = 1) -> Iterator[_Batch]:
         nodes = block.chunk.nodes
         ends = block.chunk.piece(block.chunk.ints, likelihood.ENDS).reshape(
             -1, self.shape[0] * self.shape[1]
@@ -110,7 +110,7 @@ class Decoder:
                     np.searchsorted(members, block.member[own]),
                 )
 
-    def _arrays(self, found: _Evaluated, batch: _Batch) -> tuple[Floats, Floats, Floats]:
+    def arrays(self, found: _Evaluated, batch: _Batch) -> tuple[Floats, Floats, Floats]:
         """Initial and transition probabilities and log emissions, by member and component."""
         rows = found.cells.reshape(-1, padded(self.k))[:, : self.k]
         at = batch.step // padded(self.k)
@@ -122,7 +122,7 @@ class Decoder:
 
     def _logs(self, found: _Evaluated, batch: _Batch) -> tuple[Floats, Floats]:
         """The ``first`` and ``moves`` of `bayeslm.kernel.paths`."""
-        initial, transition, log_emission = self._arrays(found, batch)
+        initial, transition, log_emission = self.arrays(found, batch)
         posterior = found.posterior[batch.members]
         with np.errstate(divide="ignore", invalid="ignore"):
             weight = np.where(
@@ -138,11 +138,11 @@ class Decoder:
         """
         check_dense()
         for block in self.bound.blocks:
-            found = self._evaluate(block, theta)
-            for batch in self._batches(block):
+            found = self.evaluate(block, theta)
+            for batch in self.batches(block):
                 initial, transition, log_emission = (
                     np.ascontiguousarray(x).reshape(batch.step[..., 0].size, *x.shape[2:])
-                    for x in self._arrays(found, batch)
+                    for x in self.arrays(found, batch)
                 )
                 weights = found.posterior[batch.members].ravel()
                 counts = forward_backward(initial, transition, log_emission, weights)[3]
@@ -168,8 +168,8 @@ class Decoder:
         """Each subject's most probable path, with classes, nodes and ``thetas`` summed out."""
         result, proven = np.zeros(len(self.observations.panel.grid.row), dtype=int), True
         for block in self.bound.blocks:
-            found = [self._evaluate(block, theta) for theta in thetas]
-            for batch in self._batches(block, len(thetas)):
+            found = [self.evaluate(block, theta) for theta in thetas]
+            for batch in self.batches(block, len(thetas)):
                 first, moves = zip(*(self._logs(each, batch) for each in found), strict=True)
                 best, sure = paths.best_paths(np.concatenate(first, 1), np.concatenate(moves, 1))
                 result[batch.cells], proven = best[batch.place], proven and sure
@@ -184,9 +184,9 @@ class Decoder:
         """One path for each subject; those of a cluster share their class."""
         result = np.zeros(len(self.observations.panel.grid.row), dtype=int)
         for block in self.bound.blocks:
-            found = self._evaluate(block, theta)
+            found = self.evaluate(block, theta)
             klass = self._drawn_classes(block, found, rng)
-            for batch in self._batches(block):
+            for batch in self.batches(block):
                 first, moves = self._logs(found, batch)
                 own = klass[np.isin(block.member, batch.members), None]
                 kept = (batch.place[:, None], own * self.shape[1] + np.arange(self.shape[1]))
@@ -207,7 +207,7 @@ class Decoder:
         result = np.zeros((len(self.observations.start), self.shape[0]))
         for block in self.bound.blocks:
             for theta in thetas:
-                result[block.subjects] += self._class_posterior(block, self._evaluate(block, theta))
+                result[block.subjects] += self._class_posterior(block, self.evaluate(block, theta))
         return result[self.observations.subjects] / len(thetas)
 
     def class_frame(self, thetas: Floats) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from bayeslm.hints import Frame
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import covering
 from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
+from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations, changes, missing_covariates
 from bayeslm.model.occasions import later_times, moved, relaid, row_places
 from bayeslm.model.structure import Structure
@@ -138,6 +139,9 @@ def forecast(
         observations.stop[observations.subjects] - steps, np.full(len(observations.subjects), steps)
     )
     _check_covariates(observations, cells, future is not None)
+    when = np.unique(observations.panel.grid.occasion[cells]).tolist()
+    wanted = dict.fromkeys(observations.responses, when)
+    structure.check_reach(observations.entries.tolist(), when[-1] + 1, wanted)
     if fed_back(structure.model):
         decoder, states, responses = _simulated(structure, observations, thetas, steps, rng)
     else:
@@ -165,7 +169,7 @@ def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[
         for key, terms in structure.schema.terms.items()
         if key.startswith("response")
     }
-    states = np.zeros((len(cells), k))
+    states, members = np.zeros((len(cells), k)), Memberships(panel, structure.schema.groups)
     responses: dict[str, Array] = {}
     steps = len(cells) // len(decoder.observations.subjects)
     for theta in thetas:
@@ -179,15 +183,16 @@ def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[
         for index, table in enumerate(structure.tables):
             if table.role != "response":
                 continue
-            period, nodes = table.period(panel.grid.occasion[cells]), table.groups[2]
-            x = covariates[table.terms] - table.centre if table.terms else np.empty((len(cells), 0))
+            period = table.stratum(panel.grid.occasion[cells], members.at(table.by, cells))
+            x = table.columns(covariates.get(table.terms or "", np.empty((len(cells), 0))), period)
+            nodes = table.groups[2]
             own = weights if nodes > 1 else weights.sum(axis=1, keepdims=True)
             for node in range(nodes):
                 profile = structure.profile(
                     index, coefficients, np.maximum(period, 0) * nodes + node, x
                 )
                 profile[period < 0] = np.nan
-                found = table.summaries(profile[:, None, None])
+                found = table.plain.summaries(profile[:, None, None])
                 for item in table.items:
                     by_state = found[f"response_{item}"].values.reshape(len(cells), k, -1)
                     share = np.einsum("cu,cuy->cy", own[:, node], by_state) / len(thetas)

@@ -13,7 +13,7 @@ from bayeslm.data.labels import show
 from bayeslm.estimates.reported import listing
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.simd import padded
-from bayeslm.likelihood.binding import BoundModel
+from bayeslm.likelihood.binding import BoundModel, Objective
 from bayeslm.likelihood.blocks import Block
 from bayeslm.limits import LIMITS
 from bayeslm.model.observations import Observations
@@ -47,7 +47,9 @@ def separation(structure: Structure, runaway: dict[str, Bools], finite: float | 
     """Some slopes are infinite. ``finite`` is the best log-likelihood found without such."""
     messages = []
     for p in (p for p in structure.parameters if p.name in runaway):
-        terms = structure.coords[p.dims[0]][np.unique(np.nonzero(runaway[p.name])[0])]
+        terms = structure.coords[p.dims[p.grouped]][
+            np.unique(np.nonzero(runaway[p.name])[p.grouped])
+        ]
         messages.append(
             f"separation in {p.name}: {listing(map(repr, terms))} has no finite estimate, because "
             "some outcome never occurs for some of its values; fit_map gives finite ones"
@@ -58,6 +60,20 @@ def separation(structure: Structure, runaway: dict[str, Bools], finite: float | 
             f"{finite:.3f})"
         )
     return messages
+
+
+def at_edge(objective: Objective, theta: Floats) -> list[str]:
+    """The climb was stopped by the end of the model, with the objective still rising."""
+    slope = objective(theta).gradient
+    if not (size := np.abs(slope).max(initial=0.0)) > 0.01:
+        return []
+    if objective(theta + 1e-3 * slope / size).usable:
+        return []
+    return [
+        "the estimate is on the edge of what the model allows, where thresholds or logits meet or "
+        "a probability reaches zero; the climb may have stopped short there, and the errors do not "
+        "hold; relax fixed, equal, the design or slopes, or merge a rare category"
+    ]
 
 
 def empty_labels(bound: BoundModel, theta: Floats) -> list[str]:

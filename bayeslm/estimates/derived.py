@@ -10,19 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
+from bayeslm.data.labels import match_levels, show, show_all
 from bayeslm.decoding.decoder import Decoder, labelled
 from bayeslm.errors import DataError, ModelError, suggest, warn
 from bayeslm.families.base import leaving_indicators
 from bayeslm.formulas import Terms, check_formula
 from bayeslm.formulas.parse import parse_formula
+from bayeslm.hints import Group
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import read_other
 from bayeslm.likelihood.blocks import unit_shares
 from bayeslm.model.description import items_of
+from bayeslm.model.groups import Memberships, chosen_groups
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import moved, run_on
-from bayeslm.model.structure import Structure, over_nodes
+from bayeslm.model.structure import Structure, summarised
+from bayeslm.parts.base import Table, Variable
 from bayeslm.simulation.generator import fed_back
 from bayeslm.simulation.replicates import Replicator
 
@@ -47,7 +51,9 @@ def _if_nobody_left(structure: Structure, observations: Observations) -> Observa
     return run_on(observations)
 
 
-def state_shares(structure: Structure, observations: Observations, theta: Floats) -> Quantities:
+def state_shares(
+    structure: Structure, observations: Observations, theta: Floats, group: Group = None
+) -> Quantities:
     """With the responses blanked, the decoder gives each chain's own distribution.
 
     Where responses drive the chain they cannot be blanked. They are then simulated at ``theta``,
@@ -73,13 +79,17 @@ def state_shares(structure: Structure, observations: Observations, theta: Floats
     decoder = Decoder(structure, dataclasses.replace(observations, responses=responses))
     grid, k, bound = observations.panel.grid, model.states, decoder.bound
     subject, occasion = grid.subject_of(decoder.cells), grid.occasion[decoder.cells]
-    held = np.flatnonzero(np.bincount(occasion, grid.weights[subject]))
+    members = Memberships(observations.panel, structure.schema.groups)
+    weights = grid.weights[subject] * members.among(
+        chosen_groups(members.groups, group), decoder.cells
+    )
+    held = np.flatnonzero(np.bincount(occasion, weights))
     if simulated:
         subjects, units = bound.subject_units()
         unit, reference = units[np.searchsorted(subjects, subject)], bound.unit_loglik(theta)
 
     def shares(theta: Floats) -> Floats:
-        weight = grid.weights[subject]
+        weight = weights
         if simulated:
             weight = weight * np.exp(bound.unit_loglik(theta) - reference)[unit]
         sums = np.array([np.bincount(occasion, weight * p) for p in decoder.local(theta[None]).T])
@@ -120,7 +130,7 @@ def _typical(
 
 
 def _settings(
-    structure: Structure, key: str | None, covariates: Any, observations: Callable[[], Observations]
+    structure: Structure, table: Table, covariates: Any, observations: Callable[[], Observations]
 ) -> tuple[pd.DataFrame, Floats]:
     """The chosen covariate values, and their design with the other covariates at typical values."""
     if isinstance(covariates, dict):
@@ -131,10 +141,10 @@ def _settings(
         if covariates is None
         else pd.DataFrame(covariates).reset_index(drop=True)
     )
-    terms = structure.schema.terms.get(key or "")
+    key, terms = table.terms, structure.schema.terms.get(table.terms or "")
     columns = inputs_of(terms) if terms else {}
     for name in chosen:
-        if name not in columns:
+        if name not in columns and name != table.by:
             known = (
                 f"its covariates are {', '.join(columns)}" if columns else "it has no covariates"
             )
@@ -165,17 +175,36 @@ def probabilities_at(
         )
     index = names[of]
     table, n_groups = structure.tables[index], structure.functions[index].n_groups
-    chosen, x = _settings(structure, table.terms, covariates, observations)
-    groups, x = np.tile(np.arange(n_groups), len(x)), np.repeat(x - table.centre, n_groups, axis=0)
+    chosen, x = _settings(structure, table, covariates, observations)
+    groups = np.tile(np.arange(n_groups), len(x))
+    x = table.columns(np.repeat(x, n_groups, axis=0), groups // table.groups[2] % table.groups[1])
 
-    def summary(thetas: Floats) -> Any:
+    def summary(thetas: Floats) -> Variable:
         profile = structure.profile(index, structure.likelihood_tape(thetas), groups, x)
-        return table.summaries(
-            over_nodes(structure, index, profile.reshape(-1, n_groups, *profile.shape[2:]))
-        )[of]
+        return summarised(structure, index, profile.reshape(-1, n_groups, *profile.shape[2:]))[of]
 
     dims = summary(np.zeros((1, structure.size))).dims
     grid = pd.MultiIndex.from_product([chosen.index, *(structure.coords[dim] for dim in dims)])
+    kept = ~np.resize(structure.void.get(of, False), len(grid))
+    if table.by is not None and table.by in chosen:
+        wanted = _groups_at(structure, table.by, chosen.pop(table.by))
+        kept &= (
+            structure.coords[table.by].get_indexer(grid.get_level_values(1))
+            == wanted[grid.get_level_values(0)]
+        )
+    grid = grid[kept]
     keys = {name: chosen[name].array.take(grid.get_level_values(0)) for name in chosen}
     labels = labelled(keys, {dim: grid.get_level_values(at + 1) for at, dim in enumerate(dims)})
-    return (labels, lambda thetas: summary(thetas).values.reshape(len(thetas), -1)), table.discrete
+
+    def values(thetas: Floats) -> Floats:
+        return summary(thetas).values.reshape(len(thetas), -1)[:, kept]
+
+    return (labels, values), table.discrete
+
+
+def _groups_at(structure: Structure, column: str, given: pd.Series) -> Ints:
+    groups = structure.schema.groups[column]
+    places = match_levels(given, groups.tolist())
+    for label in given[places < 0][:1]:
+        raise DataError(f"{column!r} has the groups {show_all(groups)}, not {show(label)}")
+    return places

@@ -27,6 +27,7 @@ from bayeslm.estimates.standard_errors import (
 )
 from bayeslm.families.base import answered
 from bayeslm.hints import ErrorKind
+from bayeslm.likelihood.binding import Objective
 from bayeslm.likelihood.separation import runaway_slopes
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
@@ -120,10 +121,14 @@ class Maximum(Estimate):
     def criterion(self, name: str) -> float:
         return -2 * self.search.loglik + self.structure.size * self.penalty(name)
 
+    @property
+    def _objective(self) -> Objective:
+        bound = self.bound
+        return partial(bound.posterior, jacobian=False) if self.uses_priors else bound.likelihood
+
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        bound, tables = self.bound, self.cells.tables
-        density = partial(bound.posterior, jacobian=False) if self.uses_priors else bound.likelihood
+        density, tables = self._objective, self.cells.tables
         with one_blas_thread():
             return at_maximum(
                 density, self.structure, self.theta, lambda x: self.report(x)[:, tables]
@@ -174,8 +179,10 @@ class Maximum(Estimate):
         for name, where in self.runaway.items():
             at = np.flatnonzero(cells.names == name)[where.ravel()]
             se[at], boundary[at] = np.nan, ~unidentified[at]
-        free = ~cells.fixed
-        return Errors(np.where(free, se, 0.0), boundary & free, unidentified & free)
+        for twins in cells.twins:
+            se[twins], boundary[twins] = se[twins].max(), boundary[twins].any()
+        free, set_aside = ~cells.fixed, np.where(cells.void, np.nan, 0.0)
+        return Errors(np.where(free, se, set_aside), boundary & free, unidentified & free)
 
     @cached_property
     def errors(self) -> Errors:
@@ -211,8 +218,10 @@ class Maximum(Estimate):
     def summary(self, level: float = 0.95, errors: ErrorKind = "observed") -> pd.DataFrame:
         cells, found = self.cells, self.errors_of(errors)
         lower, upper = interval(self.values, found.se, level, cells.low, cells.high)
-        marks = [cells.fixed, found.boundary, found.unidentified, self.tied]
-        note = np.select(marks, ["fixed", "boundary", "unidentified", "constrained"], "")
+        marks = [cells.void, cells.fixed, found.boundary, found.unidentified, self.tied]
+        note = np.select(
+            marks, ["unreachable", "fixed", "boundary", "unidentified", "constrained"], ""
+        )
         return cells.table(estimate=self.values, se=found.se, lower=lower, upper=upper, note=note)
 
     def intervals(
@@ -236,6 +245,7 @@ class Maximum(Estimate):
             *checks.empty_labels(self.bound, self.theta),
             *checks.separation(self.structure, self.runaway, finite),
             *checks.quadrature(self.bound, lambda: self.read()[1], self.theta),
+            *checks.at_edge(self._objective, self.theta),
         )
         cheap = (
             size * self.bound.cost < _FLAT_CHECK_COST

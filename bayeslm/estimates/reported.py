@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array
+from bayeslm.arrays import Array, Bools
 from bayeslm.likelihood.report import as_dataset, fixed_cells, report
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Variable
@@ -36,12 +37,23 @@ class Cells:
         fixed = fixed_cells(structure)
         #: Set by the model: structural zeros, reference categories and the like.
         self.fixed = np.concatenate([fixed[name].ravel() for name in self.layout])
+        held = structure.constraints
+        #: Those of them that the user fixed, and those that nobody can reach.
+        self.named, self.void = self._marks(held.named if held else {}), self._marks(structure.void)
+        self.fixed |= self.named
+        first = dict(zip(self.layout, np.cumsum([0, *self.sizes]).tolist(), strict=False))
+        #: The sets of cells that are one parameter.
+        self.twins = [[first[name] + at for name, at in x] for x in (held.twins if held else ())]
         positive = np.isin(
             self.names, [p.name for p in structure.parameters if p.support == "positive"]
         )
         correlation = np.char.startswith(self.names, "correlation")
         self.low = np.select([self.probability | positive, correlation], [0.0, -1.0], -np.inf)
         self.high = np.where(self.probability | correlation, 1.0, np.inf)
+
+    def _marks(self, masks: Mapping[str, Bools]) -> Bools:
+        pairs = zip(self.layout, self.sizes, strict=True)
+        return np.concatenate([np.resize(masks.get(name, False), size) for name, size in pairs])
 
     def flatten(self, found: Any) -> Array:
         """From reported arrays or a dataset, with any leading axes, to (..., cell)."""
@@ -91,8 +103,13 @@ class Cells:
         return pd.Index(labels, name="parameter")
 
     def table(self, **columns: Any) -> pd.DataFrame:
-        """One row for each cell, except for coefficients that the model fixes."""
-        return pd.DataFrame(columns, index=self.labels())[self.probability | ~self.fixed]
+        """One row for each cell, except for coefficients that the model itself fixes.
+
+        A cell that nobody can reach has no figures.
+        """
+        table = pd.DataFrame(columns, index=self.labels())
+        table.loc[self.void, table.select_dtypes("float").columns] = np.nan
+        return table[self.probability | ~self.fixed | self.named | self.void]
 
 
 def listing(labels: Any, most: int = 6) -> str:

@@ -1,5 +1,23 @@
 """The measurement: how responses depend on the state. Importing a family lists it."""
 
-from bayeslm.families import categorical, gaussian, marginal, missingness, ordinal, poisson
+from bayeslm.families import (
+    categorical,
+    gaussian,
+    known,
+    marginal,
+    missingness,
+    negative_binomial,
+    ordinal,
+    poisson,
+)
 
-__all__ = ["categorical", "gaussian", "marginal", "missingness", "ordinal", "poisson"]
+__all__ = [
+    "categorical",
+    "gaussian",
+    "known",
+    "marginal",
+    "missingness",
+    "negative_binomial",
+    "ordinal",
+    "poisson",
+]

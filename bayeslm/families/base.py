@@ -8,11 +8,11 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array, Floats
+from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.items import encode_item, learn_levels
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, suggest
-from bayeslm.hints import Items, Label
+from bayeslm.hints import Items, Label, Slopes
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.conditional import Layout
 from bayeslm.parts.links import Link
@@ -28,9 +28,17 @@ class Family(Spec):
 
     items: Items
     formula: str | None
+    by: str | None
+    slopes: Slopes
     #: Whether it describes whether subjects answer, rather than what they answer.
     about_missing: ClassVar[bool] = False
     categorical: ClassVar[bool] = True
+    #: Whether its items are whole numbers from zero, and so its formula may have offsets.
+    counts: ClassVar[bool] = False
+    #: Whether it gives the state itself.
+    tells_state: ClassVar[bool] = False
+    #: The choices for ``slopes``.
+    _slope_kinds: ClassVar[tuple[str, ...]] = ("state", "shared")
     #: Whether it explains why rows end, and whether it explains whole waves that were missed.
     _explains_leaving: ClassVar[bool] = False
     _explains_waves: ClassVar[bool] = False
@@ -45,7 +53,7 @@ class Family(Spec):
         if not items or items != given:
             raise self._refuse(f"items must be a column name or a list of them, not {self.items!r}")
         self._set("items", items)
-        self._formula()
+        self._check_slopes()
         levels = getattr(self, "levels", None)
         if isinstance(levels, Mapping):
             check_keys(f"levels of {type(self).__name__}", levels, items)
@@ -55,6 +63,22 @@ class Family(Spec):
             self._set("levels", self._labels("levels", levels))
         if any(self._declared(item) == () for item in items):
             raise self._refuse("levels is empty; list the categories, or leave it out")
+
+    def _check_slopes(self) -> None:
+        self._formula(offsets=self.counts)
+        given = self._labels(
+            "slopes", [self.slopes] if isinstance(self.slopes, str) else self.slopes
+        )
+        for kind in given:
+            self._choice("slopes", self._slope_kinds, kind)
+        self._set("slopes", tuple(kind for kind in self._slope_kinds if kind in given))
+        if given and not self.formula:
+            raise self._refuse("slopes says how the effects of covariates differ; give a formula")
+
+    def _equalities(self) -> list[list[str]]:
+        """Its own sets of labels, as in a model's ``equal``."""
+        names = [f"response_{name}_coef" for name in self._responses()]
+        return [names] if "shared" in self.slopes and len(names) > 1 else []
 
     def to_dict(self) -> dict[str, Plain]:
         """The family as in a model file."""
@@ -70,6 +94,10 @@ class Family(Spec):
     def _declared(self, item: str) -> Sequence[Label] | None:
         levels = getattr(self, "levels", None)
         return levels.get(item) if isinstance(levels, Mapping) else levels
+
+    def _usual_levels(self, item: str, states: int) -> Sequence[Label] | None:
+        """The categories to simulate where nothing names them, if the family knows any."""
+        return None
 
     def _learn_levels(self, panel: Panel) -> dict[str, pd.Index]:
         return {
@@ -111,6 +139,7 @@ def family_from_dict(table: object) -> Family:
             'each measurement must be a family, such as {family = "categorical", items = ["y"]}'
         )
     name = table["family"]
+    name = name.replace("_", "") if isinstance(name, str) else name
     if not isinstance(name, str) or name not in FAMILIES:
         hint = suggest(str(name), list(FAMILIES)) or f" Choose from {', '.join(FAMILIES)}."
         raise ModelError(f"there is no family {name!r}.{hint}")
@@ -128,23 +157,29 @@ def item_layout(
     """The layout of one categorical item's table, with the ``family``'s options."""
     schema = context.schema
     level = context.axis(f"{item}_level", schema.levels[item])
+    by_level = link == "multinomial" or "threshold" in family.slopes
     layout = Layout(
         f"response_{item}",
         "response",
         Link(link, np.ones((context.states, len(schema.levels[item])), dtype=bool)),
         ("state", level),
-        slope_dims=(level,) if link == "multinomial" else (),
+        slope_dims=("state",) * ("state" in family.slopes) + (level,) * by_level,
         terms=terms,
         random_intercept=getattr(family, "random_intercept", False),
         item=item,
     )
     if getattr(family, "by_time", False):
-        asked = schema.asked[item]
-        always = len(asked) == len(schema.times) - schema.first
-        layout.period_dim = context.axis("time" if always else f"{item}_time", schema.times[asked])
-        layout.period_of = np.full(len(schema.times), -1)
-        layout.period_of[asked] = np.arange(len(asked))
+        layout.period_dim, layout.period_of = periods_of(context, item)
     return layout
+
+
+def periods_of(context: Context, item: str) -> tuple[str, Ints]:
+    """The axis of the times at which an item was asked, and each occasion's place on it or -1."""
+    schema = context.schema
+    asked, period_of = schema.asked[item], np.full(len(schema.times), -1)
+    always = len(asked) == len(schema.times) - schema.first
+    period_of[asked] = np.arange(len(asked))
+    return context.axis("time" if always else f"{item}_time", schema.times[asked]), period_of
 
 
 def starting_responses(context: Context, item: str) -> tuple[Floats, Floats]:

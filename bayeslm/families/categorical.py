@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from bayeslm.families.base import Family, item_layout, starting_responses
-from bayeslm.hints import Items, Levels, Matrix
+from bayeslm.hints import Items, Levels, Matrix, Slopes
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.baselines import Free, Monotone
 from bayeslm.parts.designs import Coefficients, Designed, as_matrix
@@ -68,6 +68,11 @@ class Categorical(_Designable):
         occasion (with ``by_time``), state and category after the first, in that order.
     random_intercept
         Add one standard normal effect for each subject to the logits, with a loading by item.
+    slopes
+        ``"state"`` gives each state slopes of its own, and ``"shared"`` gives all the items the
+        same ones. A list combines them.
+    by
+        A column, in each of whose groups the family has its own parameters.
 
     Examples
     --------
@@ -84,6 +89,8 @@ class Categorical(_Designable):
     design: Matrix | None = None
     inequalities: Matrix | None = None
     random_intercept: bool = False
+    slopes: Slopes = ()
+    by: str | None = None
 
     def __post_init__(self) -> None:
         self._check_items()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.errors import DataError
 from bayeslm.families.numeric import Numeric, Regression
-from bayeslm.hints import Items
+from bayeslm.hints import Items, Slopes
 from bayeslm.kernel.trace import log, sqrt, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import Positive, Real
@@ -35,6 +35,8 @@ class Gaussian(Numeric):
         variances by state, and no correlation.
     formula
         Covariates of the means, with slopes by item.
+    slopes, by
+        As in `Categorical`.
 
     Examples
     --------
@@ -45,6 +47,9 @@ class Gaussian(Numeric):
     items: Items
     covariance: Literal["shared", "by_state", "diagonal"] = "shared"
     formula: str | None = None
+    _: KW_ONLY
+    slopes: Slopes = ()
+    by: str | None = None
 
     def __post_init__(self) -> None:
         self._check_items()
@@ -56,9 +61,7 @@ class Gaussian(Numeric):
 
     def _parts(self, context: Context, terms: str | None) -> list[Part]:
         blocks = [(item,) for item in self.items] if self.covariance == "diagonal" else [self.items]
-        return [
-            Normal(context, tuple(items), terms, self.covariance != "shared") for items in blocks
-        ]
+        return [Normal(context, tuple(items), terms, self) for items in blocks]
 
 
 class Normal(Regression):
@@ -68,10 +71,10 @@ class Normal(Regression):
     """
 
     def __init__(
-        self, context: Context, items: tuple[str, ...], terms: str | None, by_state: bool
+        self, context: Context, items: tuple[str, ...], terms: str | None, family: Gaussian
     ) -> None:
-        super().__init__(context, items, terms)
-        size = len(items)
+        super().__init__(context, items, terms, family)
+        size, by_state = len(items), family.covariance != "shared"
         self.n_data = 2 * size
         self.lead = ("state",) if by_state else ()
         shape = (context.states,) if by_state else ()
@@ -83,6 +86,7 @@ class Normal(Regression):
                 Prior("LogNormal", mu=math.log(0.7 * unit), sigma=0.75),
                 spread=0.15,
                 unit=unit,
+                may_vanish=False,
             )
             for item, unit in zip(items, self.units, strict=True)
         ]

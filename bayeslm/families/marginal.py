@@ -6,16 +6,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import combinations, product
-from typing import Literal, TypeAlias, cast
+from typing import ClassVar, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.panel import Panel
-from bayeslm.families.base import Family, starting_responses
+from bayeslm.families.base import Family, periods_of, starting_responses
 from bayeslm.families.ordinal import at_least_two
-from bayeslm.hints import Items, Levels
+from bayeslm.hints import Items, Levels, Slopes
 from bayeslm.kernel.trace import exp, largest, log, maximum, settle, sqrt, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import Ordered, Real, softmax
@@ -45,8 +45,10 @@ class Marginal(Family):
         items, or a list with one for each.
     formula
         Covariates.
-    levels
-        As in `Categorical`.
+    by_time
+        Give each occasion its own intercepts and log-odds ratios.
+    levels, slopes, by
+        As in `Categorical`. ``slopes="threshold"`` gives each logit slopes of its own.
 
     Examples
     --------
@@ -59,9 +61,15 @@ class Marginal(Family):
     formula: str | None = None
     _: KW_ONLY
     levels: Levels | None = None
+    by_time: bool = False
+    slopes: Slopes = ()
+    by: str | None = None
+
+    _slope_kinds: ClassVar[tuple[str, ...]] = ("state", "threshold", "shared")
 
     def __post_init__(self) -> None:
         self._check_items()
+        self._flags("by_time")
         if isinstance(self.logits, list | tuple):
             self._set("logits", tuple(self.logits))
             if len(self.logits) != len(self.items):
@@ -87,7 +95,14 @@ class Marginal(Family):
         return cuts[-1] + 1 if cuts else super()._levels_in(item, shapes)
 
     def _parts(self, context: Context, terms: str | None) -> list[Part]:
-        return [Joint(context, tuple(self.items), self._kinds(), terms)]
+        asked = context.schema.asked
+        for item in self.items if self.by_time else ():
+            if asked[item] != asked[self.items[0]]:
+                raise self._refuse(
+                    f"by_time needs items that were asked at the same times, and {item!r} and "
+                    f"{self.items[0]!r} were not; put them in different families"
+                )
+        return [Joint(context, self, self._kinds(), terms)]
 
 
 def _sides(kind: str, values: Array, y: int) -> tuple[Bools, Bools]:
@@ -97,11 +112,12 @@ def _sides(kind: str, values: Array, y: int) -> tuple[Bools, Bools]:
     )
 
 
-def _margin(kind: str, logits: Array) -> Array:
+def _margin(kind: str, logits: Array, may_cross: bool) -> Array:
     full = np.concatenate([zeros(1, logits), logits])
     if kind == "local":
         return softmax(np.cumsum(full))
-    return Link(kind, np.ones(len(full), dtype=bool)).probabilities(full)
+    link = Link(kind, np.ones(len(full), dtype=bool))
+    return link.probabilities(link.guarded(full) if may_cross else full)
 
 
 def _plackett(rows: Array, columns: Array, log_odds_ratio: Scalar) -> Array:
@@ -140,10 +156,18 @@ class Joint(Table):
     """The joint distribution of a `Marginal` family's items; its profile is (state, joint cell)."""
 
     role = "response"
+    by_occasion = True
 
     def __init__(
-        self, context: Context, items: tuple[str, ...], kinds: tuple[str, ...], terms: str | None
+        self, context: Context, family: Marginal, kinds: tuple[str, ...], terms: str | None
     ) -> None:
+        items = tuple(family.items)
+        self.by_state, self.by_logit = (kind in family.slopes for kind in ("state", "threshold"))
+        self.lead: tuple[str, ...] = ()
+        if family.by_time:
+            dim, self.period_of = periods_of(context, items[0])
+            self.lead, self.groups = (dim,), (1, len(context.coords[dim]), 1)
+        periods = self.groups[1:2] * len(self.lead)
         self.name, self.items, self.kinds, self.terms = context.claim("joint"), items, kinds, terms
         self.states = context.states
         levels = [context.schema.levels[item] for item in items]
@@ -165,20 +189,21 @@ class Joint(Table):
             cut_dims.append(context.axis(f"{item}_threshold", found[1:]))
             sides = np.array([_sides(kind, np.arange(len(found)), y) for y in range(1, len(found))])
             start, neutral = (
-                np.log((p @ sides[:, 1].T) / (p @ sides[:, 0].T))
+                np.tile(np.log((p @ sides[:, 1].T) / (p @ sides[:, 0].T)), (*periods, 1, 1))
                 for p in starting_responses(context, item)
             )
-            name, dims = f"threshold_{item}_centred", ("state", cut_dims[-1])
+            name, dims = f"threshold_{item}_centred", (*self.lead, "state", cut_dims[-1])
             make = Ordered if kind == "global" else Real
             self.cuts.append(make(name, dims, start, Prior("Normal", sigma=3), neutral=neutral))
             if terms:
-                self.coefs.append(slopes(context, f"response_{item}_coef", terms))
+                own = ("state",) * self.by_state + (cut_dims[-1],) * self.by_logit
+                self.coefs.append(slopes(context, f"response_{item}_coef", terms, own))
                 self.centre = context.schema.terms[terms].mean
         self.ratios = [
             Real(
                 f"log_odds_ratio_{items[i]}_{items[j]}",
-                (cut_dims[i], cut_dims[j]),
-                np.zeros((cuts[i], cuts[j])),
+                (*self.lead, cut_dims[i], cut_dims[j]),
+                np.zeros((*periods, cuts[i], cuts[j])),
                 Prior("Normal", sigma=2),
                 spread=0.1,
             )
@@ -186,22 +211,31 @@ class Joint(Table):
         ]
         self.parameters = [*self.cuts, *self.coefs, *self.ratios]
 
+    def _slopes(self, values: Values, j: int) -> Array:
+        """An item's, as (term, state, logit), with length 1 along what they do not differ by."""
+        rows = self.states if self.by_state else 1
+        return values[self.coefs[j].name].reshape(len(self.centre), rows, -1)
+
     def coefficients(self, values: Values) -> tuple[Array, Array]:
-        logits = np.concatenate([-values[p.name] for p in self.cuts], axis=1)
-        base = np.concatenate([logits.ravel(), *(values[p.name].ravel() for p in self.ratios)])
-        coefs = np.array([values[p.name] for p in self.coefs]).T
-        return base[None], coefs if self.coefs else np.empty((0, 0))
+        logits = np.concatenate([-values[p.name] for p in self.cuts], axis=-1)
+        arrays = [logits, *(values[p.name] for p in self.ratios)]
+        base = np.hstack([x.reshape(self.groups[1], -1) for x in arrays])
+        if not self.coefs:
+            return base, np.empty((0, 0))
+        coefs = np.concatenate([self._slopes(values, j) for j in range(len(self.items))], axis=-1)
+        return base, coefs.reshape(len(coefs), -1)
 
     def profile(self, base: Array, linear: Array) -> Array:
         cuts = np.array(self.sizes) - 1
         logits = base[: self.states * cuts.sum()].reshape(self.states, -1)
         if self.coefs:
-            logits = logits + np.repeat(linear, cuts)
+            effects = linear.reshape(self.states if self.by_state else 1, -1)
+            logits = logits + (effects if self.by_logit else np.repeat(effects, cuts, axis=1))
         return np.array([self._joint(row, base[logits.size :]) for row in logits])
 
     def _joint(self, logits: Array, ratios: Array) -> Array:
         pieces = np.split(logits, np.cumsum(np.array(self.sizes) - 1)[:-1])
-        margins = [_margin(kind, piece) for kind, piece in zip(self.kinds, pieces, strict=True)]
+        margins = [_margin(*x, self.by_logit) for x in zip(self.kinds, pieces, strict=True)]
         if len(margins) == 1:
             return margins[0]
         if self.sizes == [2, 2]:
@@ -253,15 +287,16 @@ class Joint(Table):
         return list(self.grid[:, choose(rng, profile)])
 
     def summaries(self, profile: Array) -> dict[str, Variable]:
-        joint = profile[..., 0, 0, :, :]
+        joint = profile[..., 0, :, :, :] if self.lead else profile[..., 0, 0, :, :]
+        dims = (*self.lead, "state")
         found = {
-            f"response_{item}": Variable(("state", f"{item}_level"), joint @ np.eye(size)[values])
+            f"response_{item}": Variable((*dims, f"{item}_level"), joint @ np.eye(size)[values])
             for item, size, values in zip(self.items, self.sizes, self.grid, strict=True)
         }
-        return found | {self.name: Variable(("state", self.cell_dim), joint)}
+        return found | {self.name: Variable((*dims, self.cell_dim), joint)}
 
     def _offset(self, values: Values, j: int) -> Array | float:
-        return self.centre @ values[self.coefs[j].name] if self.coefs else 0.0
+        return np.tensordot(self.centre, self._slopes(values, j), 1) if self.coefs else 0.0
 
     def report(self, values: Values) -> dict[str, Variable]:
         found = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from bayeslm.families.base import (
     leaving_indicators,
     starting_responses,
 )
-from bayeslm.hints import Items
+from bayeslm.hints import Items, Slopes
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.baselines import Free
 
@@ -40,7 +40,7 @@ class _Indicator(Family, listed=False):
         parts: list[Part] = []
         for name in self._responses():
             layout = item_layout(context, name, "multinomial", terms, self)
-            layout.slope_dims = ()
+            layout.slope_dims = layout.slope_dims[:-1]
             table = Free(context, layout, starting_responses(context, name)[1])
             table.orders_states, table.simplex.spread = False, 0.3
             parts.append(table)
@@ -62,6 +62,8 @@ class Missingness(_Indicator):
         Give each occasion its own chances.
     formula
         Covariates of the logit of being missing.
+    slopes, by
+        As in `Categorical`.
 
     Examples
     --------
@@ -72,6 +74,9 @@ class Missingness(_Indicator):
     items: Items
     by_time: bool = False
     formula: str | None = None
+    _: KW_ONLY
+    slopes: Slopes = ()
+    by: str | None = None
     _explains_waves: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -124,6 +129,8 @@ class Dropout(_Indicator):
         Covariates of the logit of leaving, taken at the occasion before the absence.
     by_time
         Give each occasion its own chances.
+    slopes, by
+        As in `Categorical`.
 
     Examples
     --------
@@ -133,11 +140,14 @@ class Dropout(_Indicator):
 
     formula: str | None = None
     by_time: bool = False
+    _: KW_ONLY
+    slopes: Slopes = ()
+    by: str | None = None
     items = ()
     _explains_leaving: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._formula()
+        self._check_slopes()
         self._flags("by_time")
 
     def _responses(self) -> tuple[str, ...]:

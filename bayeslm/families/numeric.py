@@ -20,8 +20,6 @@ from bayeslm.parts.conditional import slopes
 
 class Numeric(Family, listed=False):
     categorical: ClassVar[bool] = False
-    #: Whether the items must be whole numbers from zero.
-    counts: ClassVar[bool] = False
 
     def _learn_levels(self, panel: Panel) -> dict[str, pd.Index]:
         return {}
@@ -37,12 +35,16 @@ class Numeric(Family, listed=False):
 
 
 class Regression(Table):
-    """Items whose linear predictors have intercepts by state and slopes by item."""
+    """Items whose linear predictors have intercepts by state, and slopes by item or by both."""
 
     role = "response"
     discrete = False
 
-    def __init__(self, context: Context, items: tuple[str, ...], terms: str | None) -> None:
+    def __init__(
+        self, context: Context, items: tuple[str, ...], terms: str | None, family: Family
+    ) -> None:
+        slope_dims = ("state",) * ("state" in family.slopes)
+        self.width = (context.states if slope_dims else 1) * len(items)
         self.name, self.items, self.terms, self.states = (
             f"response_{items[0]}",
             items,
@@ -70,22 +72,34 @@ class Regression(Table):
             )
             self.units.append(unit)
             if terms:
-                self.coefs.append(slopes(context, f"response_{item}_coef", terms, scale=unit))
                 self.centre = context.schema.terms[terms].mean
+            if terms and context.schema.terms[terms].estimated.names:
+                self.coefs.append(slopes(context, f"response_{item}_coef", terms, slope_dims, unit))
+        #: Whether the intercepts are reported, and read, in place of the means.
+        self.shows_intercepts = bool(terms)
         self.parameters = [*self.locations, *self.coefs]
 
     def _scale(self, item: str, mean: float, sd: float) -> tuple[float, float, float]:
         """The typical value and spread of an item's linear predictor, and its prior deviation."""
         raise NotImplementedError
 
+    def _slopes(self, values: Values) -> Array:
+        """With the axes (term, linear); those of the offsets are 1."""
+        arrays = [values[p.name] for p in self.coefs]
+        own = np.stack(arrays, -1).reshape(-1, self.width) if arrays else np.empty((0, self.width))
+        return np.vstack([own, np.ones((len(self.centre) - len(own), self.width))])
+
+    def _centring(self, values: Values) -> Array:
+        """What the mean covariates add to the predictors, with the items on the last axis."""
+        return np.reshape(self.centre @ self._slopes(values), (-1, len(self.items)))
+
     def coefficients(self, values: Values) -> tuple[Array, Array]:
         base = np.array([values[p.name] for p in self.locations]).T.reshape(1, -1)
-        coefs = np.array([values[p.name] for p in self.coefs]).T
-        return base, coefs if self.coefs else np.empty((0, 0))
+        return base, self._slopes(values) if self.terms else np.empty((0, 0))
 
     def _predictors(self, base: Array, linear: Array) -> Array:
         predictors = base[: self.states * len(self.items)].reshape(self.states, -1)
-        return predictors + linear if self.coefs else predictors
+        return predictors + linear.reshape(-1, len(self.items)) if self.terms else predictors
 
     def summaries(self, profile: Array) -> dict[str, Variable]:
         return {
@@ -94,11 +108,11 @@ class Regression(Table):
         }
 
     def report(self, values: Values) -> dict[str, Variable]:
-        found = {}
-        for j, coef in enumerate(self.coefs):
-            intercept = values[self.locations[j].name] - self.centre @ values[coef.name]
-            found[f"response_{self.items[j]}_intercept"] = Variable(("state",), intercept)
-            found[coef.name] = Variable(coef.dims, values[coef.name])
+        found, centring = {}, self._centring(values)
+        for j, item in enumerate(self.items) if self.shows_intercepts else ():
+            intercept = values[self.locations[j].name] - centring[:, j]
+            found[f"response_{item}_intercept"] = Variable(("state",), intercept)
+            found |= {p.name: Variable(p.dims, values[p.name]) for p in self.coefs[j : j + 1]}
         return found
 
     def _link(self, mean: Floats) -> Floats:
@@ -106,10 +120,10 @@ class Regression(Table):
 
     def read(self, given: Given) -> Values:
         values = {p.name: given(p.name, p.dims) for p in self.coefs}
+        centring = self._centring(values)
         for j, item in enumerate(self.items):
-            if self.coefs:
-                offset = self.centre @ values[self.coefs[j].name]
-                location = given(f"response_{item}_intercept", ("state",)) + offset
+            if self.shows_intercepts:
+                location = given(f"response_{item}_intercept", ("state",)) + centring[:, j]
             else:
                 location = self._link(given(f"response_{item}", ("state",)))
             values[self.locations[j].name] = location

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError
 from bayeslm.families.base import Family, item_layout, starting_responses
 from bayeslm.families.categorical import _Designable
-from bayeslm.hints import Items, Levels, Matrix
+from bayeslm.hints import Items, Levels, Matrix, Slopes
 from bayeslm.kernel.trace import zeros
 from bayeslm.parameters import Gap, Ordered, Real
 from bayeslm.parameters.priors import Prior
@@ -106,11 +106,18 @@ class Thresholds(Conditional):
         cuts = values[self.key].reshape(*self.shape[:-2], 1, -1)
         logits = zeros(self.shape, cuts)
         logits[..., 1:] = (slope * (ability - mean))[..., None] - cuts
+        if "state" in self.layout.slope_dims:
+            logits[..., 1:] += self.offset(values)[:, 1:] - self._centring(values)
         return logits
+
+    def _centring(self, values: Values) -> Array:
+        """What the mean covariates add to each logit, on average over the states."""
+        offset = self.offset(values)[:, 1:]
+        return offset.sum(axis=0) / len(offset) if "state" in self.layout.slope_dims else offset[0]
 
     def report_baseline(self, values: Values) -> dict[str, Variable]:
         _, mean, slope = self._pieces(values)
-        cuts = values[self.key].reshape(*self.shape[:-2], -1) + self.offset(values)[0, 1:]
+        cuts = values[self.key].reshape(*self.shape[:-2], -1) + self._centring(values)
         shown = (cuts / slope + mean).reshape(values[self.key].shape)
         found = {self.shown: Variable(self.cut_dims, shown)}
         if self.slope:
@@ -121,7 +128,7 @@ class Thresholds(Conditional):
         values = {self.slope: given(self.slope, self.lead)} if self.slope else {}
         _, mean, slope = self._pieces(values | self.ability.read(given))
         shown = given(self.shown, self.cut_dims)
-        cuts = (shown.reshape(*self.shape[:-2], -1) - mean) * slope - self.offset(effects)[0, 1:]
+        cuts = (shown.reshape(*self.shape[:-2], -1) - mean) * slope - self._centring(effects)
         return values | {self.key: cuts.reshape(shown.shape)}
 
 
@@ -144,6 +151,8 @@ class Ordinal(_Designable):
         Covariates, with one slope for each item.
     levels, design, inequalities, random_intercept
         As in `Categorical`. A design replaces xi_u - tau_jy.
+    slopes, by
+        As in `Categorical`. ``slopes="threshold"`` gives each logit slopes of its own.
 
     Examples
     --------
@@ -160,6 +169,10 @@ class Ordinal(_Designable):
     design: Matrix | None = None
     inequalities: Matrix | None = None
     random_intercept: bool = False
+    slopes: Slopes = ()
+    by: str | None = None
+
+    _slope_kinds: ClassVar[tuple[str, ...]] = ("state", "threshold", "shared")
 
     def __post_init__(self) -> None:
         self._check_items()
@@ -199,7 +212,7 @@ class Rasch(Family):
         Covariates, with one slope for each item.
     discrimination
         Estimate a_j, which is otherwise 1: the two-parameter model. The first stays at 1.
-    levels, random_intercept
+    levels, random_intercept, slopes, by
         As in `Categorical`. The second level is the success.
 
     Examples
@@ -215,6 +228,8 @@ class Rasch(Family):
     _: KW_ONLY
     levels: Levels | None = None
     random_intercept: bool = False
+    slopes: Slopes = ()
+    by: str | None = None
 
     def __post_init__(self) -> None:
         self._check_items()

@@ -126,10 +126,12 @@ class Moments:
     def check_rank(self, names: Sequence[str]) -> np.ndarray:
         """Refuse a column that is constant, or a linear function of those before it.
 
-        Returns the Cholesky factor of the columns' correlations.
+        It looks at the first columns, which have the ``names``, and returns the Cholesky factor
+        of their correlations.
         """
-        sd = self.sd
-        for name, mean, spread in zip(names, self.mean, sd, strict=True):
+        n = len(names)
+        sd = self.sd[:n]
+        for name, mean, spread in zip(names, self.mean[:n], sd, strict=True):
             if not np.isfinite(spread):
                 raise DataError(f"covariate {name!r} is too large to work with; rescale it")
             if spread <= 1e-14 * abs(mean):
@@ -137,7 +139,7 @@ class Moments:
                     f"covariate {name!r} is constant ({mean:g}) where the model uses it, so it "
                     "cannot be told from the intercept; remove it from the formula"
                 )
-        lower, tangle = cholesky(self.products / self.total / sd / sd[:, None])
+        lower, tangle = cholesky(self.products[:n, :n] / self.total / sd / sd[:, None])
         if tangle:
             name, *others = (names[at] for at in tangle)
             raise DataError(

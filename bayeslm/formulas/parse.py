@@ -37,12 +37,19 @@ class FormulaInfo:
         Those used inside ``lag()``, and those used outside it.
     max_lag : int
         The longest lag, or 0.
+    offsets : int
+        The number of ``offset()`` terms.
     """
 
     columns: tuple[str, ...]
     lagged: tuple[str, ...]
     current: tuple[str, ...]
     max_lag: int
+    offsets: int
+
+
+def is_offset(term: Term) -> bool:
+    return any(factor.kind == "offset" for factor in term)
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
@@ -167,11 +174,13 @@ def _parse(text: str) -> tuple[Term, ...]:
     if not terms:
         raise ModelError("it has no covariate; leave the formula out for intercepts alone")
     check_size("columns", sum(math.prod(factor.width for factor in term) for term in terms))
-    return tuple(terms)
+    if any(len(term) > 1 and is_offset(term) for term in terms):
+        raise ModelError("offset() must be a term of its own")
+    return tuple(sorted(terms, key=is_offset))
 
 
 def parse_formula(text: str) -> tuple[Term, ...]:
-    """The terms of a formula in the order written, without the intercept."""
+    """The terms of a formula in the order written, without the intercept and offsets last."""
     if not isinstance(text, str):
         raise ModelError(f'a formula is text such as "age + C(region)", not {type(text).__name__}')
     try:
@@ -205,4 +214,5 @@ def check_formula(text: str) -> FormulaInfo:
         lagged=tuple(dict.fromkeys(name for name, lag in reads if lag)),
         current=tuple(dict.fromkeys(name for name, lag in reads if not lag)),
         max_lag=max(lag for _, lag in reads),
+        offsets=sum(map(is_offset, parse_formula(text))),
     )

@@ -41,6 +41,7 @@ _SPLINE = ("df", "knots", "lower_bound", "upper_bound", "extrapolation")
 # The options of each other function, in the order in which they may be given by position.
 _OPTIONS = {
     "I": (),
+    "offset": (),
     "C": ("reference", "levels"),
     "lag": ("n",),
     "center": (),
@@ -201,6 +202,8 @@ class Reader:
             raise ModelError(
                 f"{one_line(node.text, 60)} makes several columns; it cannot be nested"
             )
+        if node.kind == "offset":
+            raise ModelError(f"{one_line(node.text, 60)} must be a term of its own")
         return node
 
     def _node(self, tree: ast.expr, depth: int) -> Node:

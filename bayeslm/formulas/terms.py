@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, one_line, warn
 from bayeslm.files.layout import is_number
 from bayeslm.formulas.columns import Column, Moments, lay_out, untangle
-from bayeslm.formulas.parse import parse_formula
+from bayeslm.formulas.parse import check_formula, parse_formula
 from bayeslm.formulas.syntax import FORMULA_LIMITS, Node
 from bayeslm.formulas.transforms import STATEFUL, State, learn_state, state_shape
 from bayeslm.formulas.values import FrameSource, PanelSource, Source
@@ -156,7 +156,7 @@ class Terms:
     text : str
         The formula.
     names : tuple of str
-        The columns in the order written, without an intercept.
+        The columns in the order written, without an intercept. Offsets come last.
     mean, sd : float array (term,)
         Weighted over the cells that it was learned on.
     levels : dict
@@ -210,8 +210,19 @@ class Terms:
             _fill(values, source, columns, levels)
             values[~source.counts] = 0
             moments.add(values, source.weights)
-        mixes = untangle(moments.check_rank(list(columns)))
+        mixes = untangle(
+            moments.check_rank(list(columns)[: len(columns) - check_formula(text).offsets])
+        )
         return cls(text, tuple(columns), moments.mean, moments.sd, levels, mixes, states, columns)
+
+    @property
+    def estimated(self) -> Terms:
+        """The columns whose slopes are estimated: all but the offsets."""
+        n = len(self.names) - check_formula(self.text).offsets
+        columns = dict(list(self._columns.items())[:n])
+        return replace(
+            self, names=self.names[:n], mean=self.mean[:n], sd=self.sd[:n], _columns=columns
+        )
 
     @property
     def mixing(self) -> np.ndarray:

@@ -113,7 +113,7 @@ class Source:
             found = (match_levels(labels, node.options["labels"]) >= 0) != node.options["negate"]
             return np.append(found, np.nan)[codes]
         args = [self.numbers(arg) for arg in node.args]
-        if node.kind == "I":
+        if node.kind in ("I", "offset"):
             return args[0]
         if node.kind in UFUNCS:
             return UFUNCS[node.kind](*args).astype(np.float64, copy=False)

@@ -8,13 +8,13 @@ which the kernel runs and differentiates.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.kernel import tape as ops
 from bayeslm.kernel.simd import LANES
 
@@ -111,28 +111,47 @@ class Recorder:
         """The indices of everything that some ``values`` are computed from."""
         return self._behind([self.index(value) for value in values])
 
+    def after(self, indices: Iterable[int]) -> set[int]:
+        """These ``indices``, and those of everything that is computed from them."""
+        found = set(indices)
+        for index, (operation, left, right) in enumerate(self._steps):
+            if operation >= 0 and (left in found or right in found):
+                found.add(index)
+        return found
+
     def replay(self, tape: Tape, inputs: Iterable[Any]) -> list[Any]:
         """The outputs of a ``tape`` without carried values, recorded again on other ``inputs``."""
         slots = [self.index(value) for value in (*inputs, *tape.constants.tolist())]
         stop = ops.HEADER + 3 * tape.code[ops.N_STEPS]
         for operation, left, right in tape.code[ops.HEADER : stop].reshape(-1, 3).tolist():
             slots.append(self.record(operation, slots[left], slots[right]).index)
-        return [Traced(self, slots[at]) for at in tape.code[stop : stop + tape.n_outputs]]
+        return [self._value(slots[at]) for at in tape.code[stop : stop + tape.n_outputs]]
+
+    def _value(self, index: int) -> Any:
+        step = self._steps[index]
+        return step[1] if step[0] == _CONSTANT else self._known[step]
+
+    def last_step(self, value: Traced) -> tuple[int, Any, Any] | None:
+        """The operation that made a value, and its two operands; None for an input."""
+        operation, left, right = self._steps[value.index]
+        return None if operation < 0 else (operation, self._value(left), self._value(right))
 
     def tape(self, outputs: Iterable[Any], watched: Iterable[Any] = ()) -> Tape:
         """The tape that computes ``outputs``, without the steps that they do not need."""
-        results = [self.index(value) for value in (*outputs, *self._updates)]
-        watch = [self.index(value) for value in watched]
-        needed = self._behind([*results, *watch])
+        results, watch = ([self.index(value) for value in own] for own in (outputs, watched))
+        needed, carried = self._behind([*results, *watch]), list[int]()
+        if not needed.isdisjoint(self._carried):
+            results, carried = results + [self.index(x) for x in self._updates], self._carried
+            needed = self._behind([*results, *watch])
         constants = [i for i in sorted(needed) if self._steps[i][0] == _CONSTANT]
         steps = [i for i in sorted(needed) if self._steps[i][0] >= 0]
-        order = [*self._inputs, *self._carried, *constants, *steps]
+        order = [*self._inputs, *carried, *constants, *steps]
         slot = np.zeros(len(self._steps), dtype=np.int32)
         slot[order] = np.arange(len(order))
         body = np.array([self._steps[i] for i in steps], dtype=np.int32).reshape(-1, 3)
         body[:, 1:] = slot[body[:, 1:]]
         lanes = min(_MOST_LANES, max(LANES, _WORK_NUMBERS // max(len(order), 1) // LANES * LANES))
-        sizes = [self._inputs, self._carried, constants, steps, results, watch, order]
+        sizes = [self._inputs, carried, constants, steps, results, watch, order]
         code = np.concatenate([[*map(len, sizes), lanes], body.ravel(), slot[results], slot[watch]])
         numbers = np.array([self._steps[i][1] for i in constants], dtype=float)
         return Tape(code.astype(np.int32), numbers)
@@ -225,6 +244,29 @@ maximum = _function(ops.MAXIMUM, np.maximum, 2)
 require = _function(ops.REQUIRE, lambda x, test: np.where(test >= 0, x, np.nan), 2)
 #: ``normal_mass(upper, lower)`` is the standard normal probability between the two.
 normal_mass = _function(ops.NORMAL_MASS, _normal_mass, 2)
+
+
+def log1p(x: Any) -> Any:
+    """log(1 + x), with what rounding took from the sum put back."""
+    rounded = 1 + x
+    return log(rounded) + (x - (rounded - 1)) / rounded
+
+
+def is_traced(value: object) -> TypeGuard[Traced]:
+    return type(value) is Traced
+
+
+def is_zero(values: Array) -> Bools:
+    """Where an array holds the number 0, as opposed to any other or to a traced value."""
+    return np.reshape([_is(x, 0) for x in values.flat], values.shape).astype(bool)
+
+
+def run(tape: Tape, inputs: Sequence[Any]) -> list[Any]:
+    """A tape's outputs: numbers, or if any input is traced, more steps of its recording."""
+    first = next(filter(is_traced, inputs), None)
+    if first is None:
+        return list(tape(np.array(inputs, dtype=float)).tolist())
+    return first.recorder.replay(tape, inputs)
 
 
 def zeros(shape: int | tuple[int, ...], like: Any) -> Array:

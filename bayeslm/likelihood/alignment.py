@@ -21,6 +21,7 @@ from bayeslm.kernel.simd import padded
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller, Order, Scope
+from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations
 from bayeslm.parameters.relabelling import Relabelling
 
@@ -53,18 +54,26 @@ class _Members(NamedTuple):
     #: From theta to (row, label).
     at: Callable[[Floats], Floats]
     weights: Floats
-    occasions: Ints
+    #: As `Labeller.places` numbers them.
+    places: Ints
 
 
 def _shares(counts: Floats) -> Floats:
     return counts / np.maximum(counts @ np.ones(counts.shape[-1]), 1e-300)[..., None]
 
 
+def _places(labeller: Labeller, observations: Observations, cells: Ints) -> Ints:
+    groups = Memberships(observations.panel, labeller.structure.schema.groups).at(
+        labeller.by, cells
+    )
+    return labeller.places(observations.panel.grid.occasion[cells], groups)
+
+
 def _state_members(
-    bound: BoundModel, observations: Observations, subjects: Ints, weights: Floats
+    labeller: Labeller, observations: Observations, subjects: Ints, weights: Floats
 ) -> _Members:
     """A row for each occasion of some ``subjects``, in their order."""
-    structure, stop = bound.structure, observations.start.copy()
+    structure, stop = labeller.structure, observations.start.copy()
     stop[subjects] = observations.stop[subjects]
     probe = BoundModel(
         structure, dataclasses.replace(observations, stop=stop), folded=False, shared=False
@@ -91,7 +100,7 @@ def _state_members(
         return (np.concatenate(counts).reshape(-1, len(summed)) @ summed)[place]
 
     return _Members(
-        at, np.repeat(weights, lengths[subjects]), observations.panel.grid.occasion[cells]
+        at, np.repeat(weights, lengths[subjects]), _places(labeller, observations, cells)
     )
 
 
@@ -124,10 +133,10 @@ def _thinned(sizes: Floats, count: float) -> tuple[Ints, Floats]:
     return kept, chance[kept]
 
 
-def _rarity(observations: Observations, subjects: Ints) -> Floats:
+def _rarity(labeller: Labeller, observations: Observations, subjects: Ints) -> Floats:
     """Each subject's share of those at its occasions, summed: high if few others reach them."""
     lengths = (observations.stop - observations.start)[subjects]
-    occasions = observations.panel.grid.occasion[ranges(observations.start[subjects], lengths)]
+    occasions = _places(labeller, observations, ranges(observations.start[subjects], lengths))
     return np.add.reduceat(1 / np.bincount(occasions)[occasions], np.cumsum(lengths) - lengths)
 
 
@@ -141,25 +150,27 @@ def _telling_subjects(
         distinct.append(block.subjects[np.unique(block.member, return_index=True)[1]])
         totals.append(np.bincount(block.member, observations.panel.grid.weights[block.subjects]))
     subjects, weights = np.concatenate(distinct), np.concatenate(totals, dtype=float)
-    fewest, length = _FEWEST[len(labeller.spans) > 1], lengths[subjects].mean()
-    kept, chance = _thinned(_rarity(observations, subjects), max(_POOLED_CELLS / length, fewest))
+    fewest, length = _FEWEST[len(labeller.spans) > 1] * labeller.n_groups, lengths[subjects].mean()
+    kept, chance = _thinned(
+        _rarity(labeller, observations, subjects), max(_POOLED_CELLS / length, fewest)
+    )
     subjects, weights = subjects[kept], weights[kept] / chance
     pool, count = (
-        _state_members(bound, observations, subjects, weights),
+        _state_members(labeller, observations, subjects, weights),
         max(_PROBED_CELLS / length, fewest),
     )
     if len(subjects) <= count:
         return pool
     shares = _shares(pool.at(reference))
     telling = np.zeros(len(shares))
-    for span in labeller.spans:
-        if len(rows := np.flatnonzero(np.isin(pool.occasions, span))):
+    for span in labeller.regions:
+        if len(rows := np.flatnonzero(np.isin(pool.places, span))):
             centred = shares[rows] - np.average(shares[rows], 0, pool.weights[rows])
             spread = pool.weights[rows, None] * centred**2 + 1e-200
             telling[rows] = (spread / spread.sum(axis=0)).sum(axis=1)
     first = np.cumsum(lengths[subjects]) - lengths[subjects]
     kept, chance = _thinned(np.add.reduceat(telling, first), count)
-    return _state_members(bound, observations, subjects[kept], weights[kept] / chance)
+    return _state_members(labeller, observations, subjects[kept], weights[kept] / chance)
 
 
 class _Agreement(NamedTuple):
@@ -180,7 +191,7 @@ def _agreement(
         return (shares[..., rows, :] - mean[..., None, :]) * np.sqrt(weights)[:, None]
 
     first = _shares(members.at(reference))
-    groups = [np.flatnonzero(np.isin(members.occasions, span)) for span in spans]
+    groups = [np.flatnonzero(np.isin(members.places, span)) for span in spans]
     known, cross, own = [centred(first, rows) for rows in groups], [], []
     for batch in np.array_split(
         thetas, min(len(thetas), 1 + len(thetas) * first.size // _BATCH_NUMBERS)
@@ -229,6 +240,9 @@ def _doubt(scope: Scope, share: float, rival: Order, what: str) -> str:
     *others, last = (str(u + 1) for u in scope.same if rival[u] != u)
     times = scope.labeller.structure.schema.times
     when = "" if scope.occasions is None else f" at time {show(times[scope.occasions[0]])}"
+    if scope.group is not None:
+        groups = scope.labeller.structure.schema.groups[scope.labeller.by or ""]
+        when += f" in the group {show(groups[scope.group])}"
     return (
         f"the labels of {scope.kind} {', '.join(others)} and {last} are ambiguous{when}: "
         f"{share:.0%} of the {what} could be numbered either way, so the figures of each one "
@@ -252,7 +266,7 @@ def align(
     doubts, kinds = [], []
     if any(scope.rivals for scope in labeller.state_scopes):
         members = _telling_subjects(labeller, observations, reference)
-        kinds.append((labeller.state_scopes, members, labeller.spans))
+        kinds.append((labeller.state_scopes, members, labeller.regions))
     if labeller.class_scope.rivals:
         members = _class_members(labeller.bound)
         weights = members.at(reference).sum(axis=1)
@@ -274,4 +288,4 @@ def align(
             doubts.append(_doubt(scopes[worst], *weakest[worst], what))
     moved = (labeller.apply(theta, *own) for theta, own in zip(thetas, steps, strict=True))
     changed = np.array([bool(own) for own in steps])
-    return Aligned(labeller.flipped(list(moved), labeller.loadings(reference)), doubts, changed)
+    return Aligned(labeller.flipped(list(moved), reference), doubts, changed)

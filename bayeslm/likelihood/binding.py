@@ -21,8 +21,9 @@ from bayeslm.kernel import likelihood
 from bayeslm.kernel.trace import Tape
 from bayeslm.likelihood import blocks, collinearity
 from bayeslm.likelihood.blocks import Block
+from bayeslm.likelihood.possibility import check_possible
 from bayeslm.model import observations
-from bayeslm.model.description import Description, measured_by_time
+from bayeslm.model.description import Description, known_items, measured_by_time
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import on_fitted_times
 from bayeslm.model.structure import Structure
@@ -54,10 +55,13 @@ class BoundModel:
         self, structure: Structure, found: Observations, folded: bool = True, shared: bool = True
     ) -> None:
         structure.prepare()
+        if structure.void:
+            n_times = found.panel.grid.occasion[found.stop[found.subjects] - 1].max() + 1
+            structure.check_reach(found.entries.tolist(), n_times, found.asked())
         self.structure = structure
         self.blocks: list[Block] = blocks.split(structure, found, folded, shared)
         #: The occasions at which chains start.
-        self.entries: Ints = np.unique(found.panel.grid.occasion[found.start[found.subjects]])
+        self.entries: Ints = found.entries
         self.n_subjects = found.n_subjects
         self.clustered = blocks.clustered(structure, found)
         self.n_watched = sum(len(at) for p in structure.closed for at in p.vectors())
@@ -141,6 +145,8 @@ def bind(model: Description, panel: Panel) -> BoundModel:
         schema, found = observations.learn(model, panel)
         bound = BoundModel(Structure(model, schema), found)
         collinearity.check_covariates(bound.structure, bound.blocks)
+        if model.fixed or known_items(model):
+            check_possible(bound.structure, found, bound.blocks)
         observations.warn_about(found)
     bound.notes = list(dict.fromkeys([*panel.warnings, *notes]))
     return bound
@@ -150,7 +156,7 @@ def read_other(
     structure: Structure, panel: Panel, weighted: bool = True
 ) -> tuple[Structure, Observations]:
     """Read any panel with a fit's own categories, occasions and covariate scales."""
-    timeless = structure.paths.shape[1] == 1 and all(t.groups[1] == 1 for t in structure.tables)
+    timeless = structure.paths.shape[1] == 1 and all(t.n_periods == 1 for t in structure.tables)
     panel = on_fitted_times(panel, structure.schema.times, timeless)
     fitted, model = structure.schema.times, structure.model
     by_time = traits(model.transition).by_time or measured_by_time(model)

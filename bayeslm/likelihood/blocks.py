@@ -12,6 +12,7 @@ from bayeslm.families.base import answered
 from bayeslm.kernel.chunk import Chunk, Packer, Units
 from bayeslm.kernel.simd import padded
 from bayeslm.kernel.tree import distinct, fold, grow, ranges
+from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
@@ -45,8 +46,9 @@ def split(
     covariates = {
         key: observations.covariates(key, terms) for key, terms in structure.schema.terms.items()
     }
+    members = Memberships(observations.panel, structure.schema.groups)
     return share_out(
-        lambda subjects: _Builder(structure, observations, covariates, subjects).block(
+        lambda subjects: _Builder(structure, observations, covariates, members, subjects).block(
             folded, shared
         ),
         _groups(structure, observations, covariates),
@@ -128,6 +130,7 @@ class _Builder:
         structure: Structure,
         observations: Observations,
         covariates: dict[str, Floats],
+        members: Memberships,
         subjects: Ints,
     ) -> None:
         self.structure, self.observations, self.subjects = structure, observations, subjects
@@ -139,6 +142,7 @@ class _Builder:
         self.weight = np.repeat(grid.weights[subjects], self.lengths)
         self.x = {key: matrix[self.cells] for key, matrix in covariates.items()}
         self.x_row = {key: distinct(x.T, len(x))[0] for key, x in self.x.items()}
+        self.members = members
         self.packer = Packer(len(structure.space.state))
         self.usage: dict[int, Floats] = {}
 
@@ -152,7 +156,7 @@ class _Builder:
             used = np.delete(np.arange(len(self.cells)), self.first)
         else:
             used = self.first
-        period = table.period(self.occasion[used])
+        period = table.stratum(self.occasion[used], self.members.at(table.by, self.cells[used]))
         if (period < 0).any():
             where = self.observations.panel.describe_cell(self.cells[used[period.argmin()]])
             raise DataError(
@@ -165,7 +169,7 @@ class _Builder:
         )
         columns = [np.empty((len(example), 0))]
         if table.terms:
-            columns.append(self.x[table.terms][used[example]] - table.centre)
+            columns.append(table.columns(self.x[table.terms][used[example]], period[example]))
         if table.items:
             columns.append(table.data([y[used[example]] for y in responses]))
 

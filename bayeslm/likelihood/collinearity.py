@@ -7,10 +7,12 @@ from functools import partial
 
 import numpy as np
 
+from bayeslm.data.labels import show
 from bayeslm.errors import DataError
 from bayeslm.formulas.columns import Moments, cholesky
 from bayeslm.likelihood.blocks import Block
 from bayeslm.model.structure import Structure
+from bayeslm.parts.base import Table
 
 
 def check_covariates(structure: Structure, blocks: list[Block]) -> None:
@@ -19,29 +21,38 @@ def check_covariates(structure: Structure, blocks: list[Block]) -> None:
     Time does not where each occasion has an intercept, nor for an item that is asked only once.
     """
     for index, table in enumerate(structure.tables):
-        _, periods, nodes = table.groups
-        periods = periods if table.free_periods else 1
-        if not table.terms or (periods == 1 and not table.items):
+        periods = table.n_periods if table.free_periods else 1
+        if not table.terms or (periods == 1 and not table.items and table.by is None):
             continue
-        terms, function = structure.schema.terms[table.terms], structure.functions[index]
-        within = defaultdict[int, Moments](partial(Moments, len(terms.names)))
+        terms, function = structure.schema.terms[table.terms].estimated, structure.functions[index]
+        size = len(terms.names)
+        within = defaultdict[tuple[int, int], Moments](partial(Moments, size))
         for block in blocks:
             groups, columns = block.chunk.design(index, function)
-            period, x = groups // nodes % periods, columns[:, : function.n_terms] / terms.sd
-            for at in np.unique(period):
-                within[at].add(x[period == at], block.usage[index][period == at])
-        total = sum(moments.total for moments in within.values())
-        tangle = cholesky(np.sum([x.products for x in within.values()], axis=0) / total)[1]
-        if tangle:
-            names = " and ".join(repr(terms.names[at]) for at in tangle)
-            cause, mend = (
-                (
-                    f"the intercepts that {table.name!r} has for each period",
-                    ", or drop by_time or breaks",
+            strata = groups // table.groups[2] % table.groups[1]
+            for stratum in np.unique(strata):
+                (group, period), own = divmod(stratum, table.n_periods), strata == stratum
+                x = columns[own, group * len(table.centre) :][:, :size] / terms.sd
+                within[group, period % periods].add(x, block.usage[index][own])
+        for group in sorted({group for group, _ in within}):
+            found = [moments for (own, _), moments in within.items() if own == group]
+            total = sum(moments.total for moments in found)
+            if tangle := cholesky(np.sum([x.products for x in found], axis=0) / total)[1]:
+                names = " and ".join(repr(terms.names[at]) for at in tangle)
+                cause, mend = _cause(structure, table, periods, group)
+                raise DataError(
+                    f"covariate {names} cannot be told from {cause}; remove it from the "
+                    f"formula{mend}"
                 )
-                if periods > 1
-                else (f"the intercepts where {table.items[0]!r} has responses", "")
-            )
-            raise DataError(
-                f"covariate {names} cannot be told from {cause}; remove it from the formula{mend}"
-            )
+
+
+def _cause(structure: Structure, table: Table, periods: int, group: int) -> tuple[str, str]:
+    where = ""
+    if table.by is not None:
+        where = f" in the group {show(structure.schema.groups[table.by][group])} of {table.by!r}"
+    if periods > 1:
+        cause = f"the intercepts that {table.name!r} has for each period{where}"
+        return cause, ", or drop by_time or breaks"
+    if where:
+        return f"the intercepts that {table.name!r} has{where}", ", or drop by"
+    return f"the intercepts where {table.items[0]!r} has responses", ""

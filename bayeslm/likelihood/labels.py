@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations, permutations
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.report import report
 from bayeslm.parameters import Parameter, Real
@@ -22,10 +22,15 @@ _SEARCHED = 6
 
 
 class Scope:
-    """Labels that are renumbered together: the classes, or the states at some ``occasions``."""
+    """Labels that are renumbered together: the classes, or the states.
 
-    def __init__(self, labeller: Labeller, kind: str, occasions: Ints | None = None) -> None:
-        self.labeller, self.kind, self.occasions = labeller, kind, occasions
+    The states may be those at some ``occasions`` only, and in one observed ``group``.
+    """
+
+    def __init__(
+        self, labeller: Labeller, kind: str, occasions: Ints | None = None, group: int | None = None
+    ) -> None:
+        self.labeller, self.kind, self.occasions, self.group = labeller, kind, occasions, group
         self.same: Order = getattr(labeller, kind)
 
     def relabelling(self, order: Order) -> Relabelling:
@@ -33,10 +38,13 @@ class Scope:
         same = self.labeller.same
         if self.kind == "classes":
             return dataclasses.replace(same, classes=order)
-        return dataclasses.replace(same, states=order, occasions=where)
+        return dataclasses.replace(same, states=order, occasions=where, group=self.group)
 
-    def covers(self, occasions: Ints) -> Ints:
-        return occasions >= 0 if self.occasions is None else np.isin(occasions, self.occasions)
+    def covers(self, places: Ints) -> Bools:
+        """Whether it reaches each of some of the labeller's `places`."""
+        groups, occasions = np.divmod(places, len(self.labeller.structure.schema.times))
+        when = occasions >= 0 if self.occasions is None else np.isin(occasions, self.occasions)
+        return when if self.group is None else when & (groups == self.group)
 
     def allows(self, order: Order) -> bool:
         return order == self.same or self.labeller.allows(self.relabelling(order))
@@ -91,6 +99,11 @@ class Labeller:
         self.timeline = Timeline(bound.entries, moves, schema.asked)
         self._chosen = (structure.model.priors or {}) if priors else {}
         self._loadings = [p for p in structure.parameters if isinstance(p, Real) and p.loading]
+        stateful = (part for part in structure.parts if getattr(part, "role", "") != "classes")
+        columns = {part.by for part in stateful if any(p.size for p in part.parameters)}
+        #: The column whose groups share no parameter of any state, and so have labels of their own.
+        self.by = columns.pop() if len(columns) == 1 else None
+        self.n_groups = 1 if self.by is None else len(schema.groups[self.by])
         self._allowed: dict[Relabelling, bool] = {}
         self._seen: dict[Relabelling, list[tuple[Part, Relabelling]]] = {}
 
@@ -104,11 +117,21 @@ class Labeller:
         used = np.arange(self.timeline.starts.min(), len(leader))
         return [used[leader[used] == first] for first in np.unique(leader[used])]
 
+    def places(self, occasions: Ints, groups: Ints | int) -> Ints:
+        """One number for each occasion in each of the groups that have labels of their own."""
+        return occasions + len(self.structure.schema.times) * np.asarray(groups)
+
+    @cached_property
+    def regions(self) -> list[Ints]:
+        """The `places` of each of the `spans` in each such group."""
+        return [self.places(span, group) for group in range(self.n_groups) for span in self.spans]
+
     @cached_property
     def state_scopes(self) -> list[Scope]:
-        """All occasions at once, and then each of several `spans`."""
-        spans = self.spans if len(self.spans) > 1 else []
-        return [Scope(self, "states", span) for span in (None, *spans)]
+        """All occasions at once, and then each of several `spans`; and so for each such group."""
+        spans = (None, *self.spans) if len(self.spans) > 1 else (None,)
+        groups = (None, *range(self.n_groups)) if self.n_groups > 1 else (None,)
+        return [Scope(self, "states", span, group) for group in groups for span in spans]
 
     @cached_property
     def class_scope(self) -> Scope:
@@ -121,28 +144,43 @@ class Labeller:
 
     def allows(self, order: Relabelling) -> bool:
         if order not in self._allowed:
+            chosen = {p.name: p for p in self.structure.parameters if p.name in self._chosen}
             self._allowed[order] = all(
                 part.allows(seen)
-                and all(_keeps_prior(p, seen) for p in part.parameters if p.name in self._chosen)
+                and all(
+                    _keeps_prior(chosen[p.name], seen) for p in part.parameters if p.name in chosen
+                )
                 for part, seen in self._by_part(order)
-            )
+            ) and self._keeps_constraints(order)
         return self._allowed[order]
+
+    @cached_property
+    def _generic(self) -> Values:
+        return self.structure.generic_values()
+
+    def _keeps_constraints(self, order: Relabelling) -> bool:
+        if self.structure.constraints is None:
+            return True
+        moved = self.relabelled(self._generic, order)
+        kept = self.structure.values(self.structure.theta(moved))
+        return all(np.allclose(kept[name], x, rtol=1e-7, atol=1e-10) for name, x in moved.items())
+
+    def relabelled(self, values: Values, order: Relabelling) -> Values:
+        return {
+            name: value
+            for part, seen in self._by_part(order)
+            for name, value in part.relabel(values, seen).items()
+        }
 
     def apply(self, theta: Floats, *orders: Relabelling) -> Floats:
         """Theta after each of the ``orders`` in turn."""
         if not orders:
             return theta
-        values = self.structure.values(theta)
-        for order in orders:
-            moved: Values = {}
-            for part, seen in self._by_part(order):
-                moved |= part.relabel(values, seen)
-            values = moved
-        return self.structure.theta(values)
+        return self.structure.theta(reduce(self.relabelled, orders, self.structure.values(theta)))
 
-    def _heights(self, found: dict[str, Variable]) -> tuple[Floats, Floats, Ints]:
-        """Expected responses in 0..1 as (item and period, state); their weights and occasions."""
-        schema, rows, weights, occasions = self.structure.schema, [], [], []
+    def heights(self, found: dict[str, Variable]) -> tuple[Floats, Floats, Ints]:
+        """Expected responses in 0..1 as (item and stratum, state); their weights and `places`."""
+        schema, rows, weights, places = self.structure.schema, [], [], []
         for table in self.structure.tables:
             for item in table.items if table.orders_states else ():
                 values = found[f"response_{item}"].values
@@ -153,14 +191,17 @@ class Labeller:
                     values = (values - low) / ((high - low) or 1.0)
                 rows.append(values.reshape(-1, len(self.states)))
                 weights += [1 / len(rows[-1])] * len(rows[-1])
-                occasions += schema.asked[item][: len(rows[-1])]
-        return np.vstack(rows), np.array(weights), np.array(occasions)
+                occasions = np.array(schema.asked[item][: table.n_periods])
+                for group in range(table.n_by):
+                    places += self.places(occasions, group * (self.n_groups > 1)).tolist()
+        none = np.empty((0, len(self.states)))
+        return np.vstack([none, *rows]), np.array(weights), np.array(places, dtype=int)
 
     def rising_states(self, found: dict[str, Variable]) -> list[Relabelling]:
         """The steps to the allowed order that comes closest to rising expected responses."""
-        (heights, weights, occasions), steps = self._heights(found), []
+        (heights, weights, places), steps = self.heights(found), []
         for scope in self.state_scopes:
-            own = scope.covers(occasions)
+            own = scope.covers(places)
             scores = weights[own] @ heights[own]
             special = filter(None, (part.arrange(scores) for part in self.structure.parts))
             order = scope.rising(scores, next(special, None))
@@ -173,8 +214,9 @@ class Labeller:
         """The step, if any, to the allowed order that comes closest to rising expected states."""
         heights = np.zeros(len(self.classes))
         for dims, values in (found[table.name] for table in self.structure.chain_tables):
-            if dims[0] == "cluster_class":
-                heights += (values @ np.array(self.states)).reshape(len(heights), -1).mean(-1)
+            if "cluster_class" in dims:
+                means = np.moveaxis(values @ np.array(self.states), dims.index("cluster_class"), 0)
+                heights += means.reshape(len(heights), -1).mean(-1)
         order = self.class_scope.rising(heights)
         return [self.class_scope.relabelling(order)] if order != self.classes else []
 
@@ -185,23 +227,37 @@ class Labeller:
         if len(self.classes) > 1:
             found = report(self.structure, theta, self.bound)
             theta = self.apply(theta, *self.rising_classes(found))
-        return self.flipped([theta], np.ones(len(self._loadings)))[0]
+        return self.flipped([theta])[0]
 
-    def loadings(self, thetas: Floats) -> Floats:
-        return thetas[..., [self.structure.slices[p.name].start for p in self._loadings]]
+    @cached_property
+    def _flips(self) -> list[Relabelling]:
+        """The allowed reversals of the random intercept: in everybody, or in each group alone."""
+        columns = {p.dims[0] if p.grouped else None for p in self._loadings}
+        groups = range(len(self._loadings[0].start)) if len(columns) == 1 and all(columns) else ()
+        flips = [dataclasses.replace(self.same, flip=True, group=x) for x in (None, *groups)]
+        return [flip for flip in flips if self._loadings and self.allows(flip)]
 
-    def flipped(self, thetas: Iterable[Floats], signs: Floats) -> Floats:
-        """``thetas``, with the random intercept reversed where its loadings oppose ``signs``."""
-        result, flip = np.array(thetas), dataclasses.replace(self.same, flip=True)
-        if self._loadings and self.allows(flip):
-            for at in np.flatnonzero(self.loadings(result) @ signs < 0):
+    def _loadings_in(self, thetas: Floats, group: int | None) -> Floats:
+        found = self.structure.free_parameters(thetas)
+        own = (found[p.name].values for p in self._loadings)
+        return np.hstack([(x if group is None else x[:, group]).reshape(len(x), -1) for x in own])
+
+    def flipped(self, thetas: Iterable[Floats], reference: Floats | None = None) -> Floats:
+        """``thetas``, with the random intercept reversed where its loadings are negative.
+
+        With a ``reference``, where they oppose that one's.
+        """
+        result = np.array(thetas)
+        for flip in self._flips:
+            signs = 1.0 if reference is None else self._loadings_in(reference[None], flip.group)
+            for at in np.flatnonzero((self._loadings_in(result, flip.group) * signs).sum(1) < 0):
                 result[at] = self.apply(result[at], flip)
         return result
 
 
 def _keeps_prior(parameter: Parameter, order: Relabelling) -> bool:
     def moved(name: str, x: Floats) -> Floats:
-        return parameter.relabel(x, order) if name == "mu" else order.apply(x, parameter.dims)
+        return parameter.relabel(x, order) if name == "mu" else order.apply(x, parameter.axes)
 
     free = parameter.free
     return all(

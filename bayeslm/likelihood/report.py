@@ -12,7 +12,7 @@ from bayeslm.arrays import Bools, Floats
 from bayeslm.kernel.chunk import averaged
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.blocks import Block
-from bayeslm.model.structure import Structure, over_nodes
+from bayeslm.model.structure import Structure, summarised
 from bayeslm.parallel import share_out
 from bayeslm.parts.base import Variable
 
@@ -40,12 +40,14 @@ def report(
     for index, table in enumerate(structure.tables):
         groups = np.arange(structure.functions[index].n_groups)
         profile = structure.profile(
-            index, coefficients, groups, np.zeros((len(groups), len(table.centre)))
+            index, coefficients, groups, np.zeros((len(groups), structure.functions[index].n_terms))
         )
         if table.terms and bound is not None and (table.items or not responses_only):
             _average(bound, index, coefficients, profile)
-        found |= table.summaries(over_nodes(structure, index, profile))
+        found |= summarised(structure, index, profile)
     found |= structure.free_parameters(thetas)
+    if structure.constraints:
+        found = structure.constraints.exact(found)
     if theta.ndim == 1:
         return {name: Variable(dims, values[0]) for name, (dims, values) in found.items()}
     return found
@@ -79,12 +81,16 @@ def _average(bound: BoundModel, index: int, coefficients: Floats, profile: Float
 
 def fixed_cells(structure: Structure) -> dict[str, Bools]:
     """Where each reported array is set by the model: structural zeros, references and the like."""
-    start = structure.theta({p.name: p.start for p in structure.parameters})
-    probes = start + 0.01 * np.random.default_rng(0).standard_normal((3, structure.size))
-    return {
-        name: np.ptp(values, axis=0) <= 1e-14 * np.abs(values[0])
-        for name, (_, values) in report(structure, probes).items()
-    }
+    start, held = structure.theta(structure.generic_values()), structure.constraints
+    noise = np.random.default_rng(0).standard_normal((3, structure.size))
+    for step in 0.01, 1e-4, 1e-6:
+        found = report(structure, start + step * noise)
+        if all(np.isfinite(x.values).all() for x in found.values()):
+            break
+    # What follows from solved equations is constant only to rounding.
+    rounding = 1e-12 if held else 1e-14
+    fixed = {name: np.ptp(x, axis=0) <= rounding * np.abs(x[0]) for name, (_, x) in found.items()}
+    return {name: np.asarray(x | structure.void.get(name, False)) for name, x in fixed.items()}
 
 
 def as_dataset(structure: Structure, found: dict[str, Variable], **lead: Any) -> xr.Dataset:

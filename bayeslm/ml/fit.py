@@ -89,7 +89,9 @@ def fit_ml(
         raise ModelError(f"tolerance must be a number above zero, not {tolerance!r}")
     with estimating(progress):
         bound = bind(model, panel)
-        first = None if start is None else off_boundary(bound, bound.structure.read(start))
+        first = (
+            None if start is None else off_boundary(bound, bound.structure.read(start, start=True))
+        )
         runner = search.Runner(bound, executor, progress, max_iterations, tolerance)
         count = 1 if starts is None and start is not None else starts
         return as_fit(bound, panel, search.explore(runner, count, seed, first), "ml")

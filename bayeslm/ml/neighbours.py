@@ -7,14 +7,16 @@ A poor mode usually has most things right. It spends two states on one group and
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import combinations, permutations, zip_longest
 
 import numpy as np
 
 from bayeslm.arrays import Floats
+from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller, Scope
+from bayeslm.model.structure import Structure
 from bayeslm.parameters import Parameter
 from bayeslm.parameters.relabelling import CLASS_AXES, STATE_AXES, Relabelling, is_period
 from bayeslm.parts.base import Table, Values
@@ -34,6 +36,34 @@ def _along(p: Parameter, axis: int, values: Floats) -> Floats:
     return values.reshape([-1 if at == axis else 1 for at in range(len(p.dims))])
 
 
+def with_group(
+    structure: Structure, values: Values, other: Values, column: str, group: int
+) -> Values:
+    """``values``, with the parameters that one observed group has for itself from ``other``."""
+    mixed = dict(values)
+    for p in (p for p in structure.parameters if p.grouped and p.dims[0] == column):
+        own = _along(p, 0, np.arange(len(p.start)) == group)
+        mixed[p.name] = np.where(own, other[p.name], values[p.name])
+    return mixed
+
+
+def crossed(bound: BoundModel, theta: Floats, others: Iterable[Floats]) -> Floats:
+    """``theta``, with each group's own parameters from whichever of the ``others`` fits best.
+
+    Few starts reach the best mode of every group at once.
+    """
+    structure, height = bound.structure, bound.loglik(theta)
+    groups = [(x, n) for x, labels in structure.schema.groups.items() for n in range(len(labels))]
+    for other in map(structure.values, others):
+        for column, group in groups:
+            mixed = structure.theta(
+                with_group(structure, structure.values(theta), other, column, group)
+            )
+            if (found := bound.loglik(mixed)) > height + 0.01:
+                theta, height = mixed, found
+    return theta
+
+
 class _Moves:
     """The rearrangements of one mode. Each returns new values of all the parameters."""
 
@@ -43,6 +73,8 @@ class _Moves:
         self.chain = {p.name for table in structure.chain_tables for p in table.parameters}
         inside = np.clip(structure.theta(structure.values(theta), _FLOOR), -8, 8)
         self.values = structure.values(inside)
+        if not all(np.isfinite(x).all() for x in self.values.values()):
+            self.values = structure.values(theta)
 
     def _changed(self, change: Callable[[Parameter, Floats], Floats]) -> Values:
         return {p.name: change(p, self.values[p.name]) for p in self.structure.parameters}
@@ -63,7 +95,7 @@ class _Moves:
         apart = np.eye(len(labels))[kept] - np.eye(len(labels))[dropped]
 
         def change(p: Parameter, value: Floats) -> Floats:
-            own = [at for at, dim in enumerate(p.dims) if dim in axes]
+            own = [at for at, dim in enumerate(p.axes) if dim in axes]
             if not own or p.start.shape[own[0]] != len(labels):
                 return value
             sign, value = _along(p, own[0], apart), p.relabel(value, order)
@@ -86,16 +118,27 @@ class _Moves:
             moved = p.relabel(value, self._swap(a, b))
             if klass is None:
                 return value if p.name in self.chain else moved
-            if p.name not in self.chain or not p.dims or p.dims[0] not in CLASS_AXES:
+            axis = int(p.grouped)
+            if p.name not in self.chain or not set(p.axes[axis : axis + 1]) & set(CLASS_AXES):
                 return value
-            return np.where(_along(p, 0, np.arange(len(value)) == klass), moved, value)
+            return np.where(_along(p, axis, np.arange(value.shape[axis]) == klass), moved, value)
 
         return self._changed(change)
+
+    def renumber(self, order: tuple[int, ...]) -> Values:
+        """Let the constraints fall on other states."""
+        return self._changed(
+            lambda p, x: p.relabel(x, dataclasses.replace(self.same, states=order))
+        )
+
+    def in_group(self, column: str, group: int, move: Move) -> Values:
+        """A ``move`` in one observed group's own parameters alone."""
+        return with_group(self.structure, self.values, move(), column, group)
 
     def _at_waves(self, order: Relabelling, waves: range) -> Values:
         values = dict(self.values)
         for table in self.structure.tables:
-            for p in (p for p in table.parameters if any(map(is_period, p.dims))):
+            for p in (p for p in table.parameters if any(map(is_period, p.axes))):
                 values[p.name] = p.relabel(values[p.name], self._reaching(table, order, waves))
         return values
 
@@ -114,7 +157,7 @@ class _Moves:
         for table in self.structure.tables:
             reach = dict(self._reaching(table, self.same, range(wave, wave + 1)).reach)
             for p in table.parameters:
-                for axis in (at for at, dim in enumerate(p.dims) if is_period(dim) and reach):
+                for axis in (at for at, dim in enumerate(p.axes) if is_period(dim) and reach):
                     here = _along(p, axis, np.any(list(reach.values()), axis=0))
                     fresh = split[p.name] if table.items else p.start
                     values[p.name] = np.where(here, fresh, values[p.name])
@@ -126,8 +169,9 @@ class _Moves:
         by_state, by_class = self.labeller.state_scopes[0], self.labeller.class_scope
         pairs = list(combinations(states, 2))
         fixed = [x for x in pairs if not self.labeller.allows(self._swap(*x))]
+        splits: list[Move] = [partial(self.split, by_state, *x) for x in permutations(states, 2)]
         kinds: list[list[Move]] = [
-            [partial(self.split, by_state, *pair) for pair in permutations(states, 2)],
+            splits,
             [partial(self.split, by_class, *pair) for pair in permutations(classes, 2)],
             [partial(self.exchange_in_class, None, *pair) for pair in fixed],
             [self.new_chain] * _NEW_CHAINS * bool(pairs),
@@ -135,7 +179,7 @@ class _Moves:
         ]
         if len(classes) > 1:
             kinds.append([partial(self.exchange_in_class, c, *x) for c in classes for x in pairs])
-        if any(table.items and table.groups[1] > 1 for table in self.structure.tables):
+        if any(table.items and table.n_periods > 1 for table in self.structure.tables):
             waves = range(self.structure.schema.first, len(self.structure.schema.times))
             kinds.append(
                 [partial(self.split_at_wave, t, *x) for t in waves for x in permutations(states, 2)]
@@ -145,6 +189,18 @@ class _Moves:
                 spans_in_order = sorted(spans, key=lambda x: (x.start, x.stop))
                 kinds.append(
                     [partial(self.exchange_at_waves, x, *y) for x in spans_in_order for y in pairs]
+                )
+        if self.structure.constraints and fixed:
+            orders = [self._swap(*pair).states for pair in fixed]
+            orders += (
+                [x for x in permutations(states) if x not in orders] if len(states) < 5 else []
+            )
+            kinds.insert(0, [partial(self.renumber, order) for order in orders if order != states])
+        swaps: list[Move] = [partial(self.renumber, self._swap(*pair).states) for pair in pairs]
+        for column, groups in self.structure.schema.groups.items():
+            for own in (splits, swaps * (self.labeller.by is None)) if len(groups) > 1 else ():
+                kinds.append(
+                    [partial(self.in_group, column, n, x) for n in range(len(groups)) for x in own]
                 )
         return kinds
 

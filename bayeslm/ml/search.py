@@ -17,7 +17,7 @@ from bayeslm.likelihood import starts
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml.em import Run, run_em
-from bayeslm.ml.neighbours import neighbours
+from bayeslm.ml.neighbours import crossed, neighbours
 from bayeslm.model.description import has_random_intercept
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import progress_bar, run_tasks, seeds, whole_number
@@ -127,6 +127,8 @@ class _Rearranger:
         #: The heights of the modes whose neighbours were tried, and the run to which each led.
         self.tried: list[tuple[float, Run | None]] = []
         self.roads = 0
+        #: One point of each height that the runs have reached.
+        self.others: list[Floats] = []
 
     @property
     def spent(self) -> bool:
@@ -137,6 +139,12 @@ class _Rearranger:
 
     def _higher(self, run: Run, tick: Tick) -> Run | None:
         runner = self.runner
+        if runner.bound.structure.schema.groups:
+            mixed = crossed(runner.bound, run.theta, self.others)
+            if mixed is not run.theta:
+                (best,) = runner.run([mixed], runner.max_iterations, runner.tolerance, tick)
+                if best.value > run.value + SAME_MODE:
+                    return best
         points = islice(neighbours(self.labeller, run.theta, self.rng), _MOST_NEIGHBOURS)
         rough = max(_ROUGH, runner.tolerance)
         while not self.spent and (batch := list(islice(points, _BATCH))):
@@ -161,6 +169,7 @@ class _Rearranger:
 
     def improve(self, runs: list[Run]) -> bool:
         """Lead on one run of each mode, best first. Says whether enough of them agree."""
+        self.others = list({round(x.value, 1): x.theta for x in runs if not x.failure}.values())
         with progress_bar(None, "Rearranged modes", self.runner.progress) as bar:
             for at in sorted(range(len(runs)), key=lambda at: -runs[at].value):
                 if self.spent or self._settled(runs):

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from bayeslm.chains.base import Chain, Setting, chain_from_dict, traits
 from bayeslm.chains.clusters import Clusters
 from bayeslm.chains.initial import Initial
 from bayeslm.chains.transition import Transition
+from bayeslm.constraints.labels import Partial, checked_equal, checked_fixed, with_nan
 from bayeslm.errors import ModelError
 from bayeslm.families.base import Family, family_from_dict, responses_of
 from bayeslm.formulas import check_formula
 from bayeslm.limits import check_limit
 from bayeslm.parameters.priors import Prior
 from bayeslm.parts.spec import Spec
-from bayeslm.plain import FrozenMap
+from bayeslm.plain import FrozenMap, Plain
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +31,8 @@ class Description(Spec):
     priors: Mapping[str, Prior] | None = None
     _: KW_ONLY
     quadrature: int = 21
+    fixed: Mapping[str, Partial] | None = None
+    equal: tuple[tuple[str, ...], ...] | None = None
 
     def __post_init__(self) -> None:
         self._count("states")
@@ -52,6 +55,8 @@ class Description(Spec):
         if self.clusters is not None:
             self._part("clusters", Clusters)
         self._set("priors", self._checked_priors())
+        self._set("fixed", checked_fixed(self.fixed))
+        self._set("equal", checked_equal(self.equal))
         self._check_responses()
         for family in self.measurement:
             family._check(self.states, self.measurement)
@@ -62,6 +67,11 @@ class Description(Spec):
         self.transition._check(setting)
         if self.clusters is not None:
             self.clusters._check(setting, traits(self.transition))
+
+    def to_dict(self) -> dict[str, Plain]:
+        """The model as plain data, as in a model file. Defaults are left out."""
+        fixed = {label: with_nan(value) for label, value in (self.fixed or {}).items()}
+        return super().to_dict() | ({"fixed": fixed} if fixed else {})
 
     def _part(self, name: str, kind: type[Spec]) -> None:
         given = getattr(self, name)
@@ -87,6 +97,8 @@ class Description(Spec):
             if name in seen:
                 raise self._refuse(f"{name!r} is in two families; keep it in one")
             seen.add(name)
+        for column in seen.intersection(groups_of(self)):
+            raise self._refuse(f"{column!r} is a response, so it cannot be the groups in by too")
         # A response may explain those of later families, but not itself or the state behind it.
         chain: list[Initial | Chain | Clusters | Family | None] = [
             self.initial,
@@ -130,9 +142,28 @@ def formulas_of(model: Description) -> dict[str, str]:
 
 
 def covariates_of(model: Description) -> list[str]:
-    """The columns that the formulas use."""
+    """The columns that the formulas use, and those of the observed groups."""
     used = (check_formula(text).columns for text in formulas_of(model).values())
-    return list(dict.fromkeys(name for columns in used for name in columns))
+    return list(dict.fromkeys(name for columns in (*used, groups_of(model)) for name in columns))
+
+
+def groups_of(model: Description) -> list[str]:
+    """The columns that some part is ``by``."""
+    columns = (model.initial.by, model.transition.by, *(family.by for family in model.measurement))
+    return list(dict.fromkeys(filter(None, columns)))
+
+
+def equalities_of(model: Description) -> list[Sequence[str]]:
+    """The sets of labels that are one parameter: the families' own, and then the user's."""
+    return [
+        *(x for family in model.measurement for x in family._equalities()),
+        *(model.equal or ()),
+    ]
+
+
+def known_items(model: Description) -> list[str]:
+    """The columns that give the state itself."""
+    return responses_of(family for family in model.measurement if family.tells_state)
 
 
 def items_of(model: Description) -> list[str]:

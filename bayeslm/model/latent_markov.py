@@ -11,8 +11,11 @@ from bayeslm.chains.base import Chain
 from bayeslm.chains.clusters import Clusters
 from bayeslm.chains.initial import Initial
 from bayeslm.chains.transition import Transition
+from bayeslm.constraints.labels import with_nan
 from bayeslm.data.panel import Panel
+from bayeslm.errors import one_line
 from bayeslm.families.base import Family
+from bayeslm.hints import Equal, Fixed
 from bayeslm.model.description import Description
 from bayeslm.model.observations import learn
 from bayeslm.model.structure import Structure
@@ -40,6 +43,13 @@ class LatentMarkov(Description):
         A `Prior` by parameter name, replacing that default. `priors_for` lists the names.
     quadrature
         The number of Gauss-Hermite nodes that integrate a random intercept.
+    fixed
+        Values by their labels in ``summary()``: a cell such as ``"transition[2, 1]"``, with ``:``
+        for a whole axis, or a whole array with NaN for its free cells. The free cells of a row of
+        probabilities share what is left.
+    equal
+        Lists of such labels, each of which is one parameter. Rows and arrays are matched cell by
+        cell; one that is alone in its list has all its cells equal.
 
     Examples
     --------
@@ -61,6 +71,8 @@ class LatentMarkov(Description):
         priors: Mapping[str, Prior | Written] | None = None,
         *,
         quadrature: int = 21,
+        fixed: Fixed | None = None,
+        equal: Equal | None = None,
     ) -> None:
         vars(self).update(
             states=states,
@@ -70,6 +82,8 @@ class LatentMarkov(Description):
             clusters=clusters,
             priors=priors,
             quadrature=quadrature,
+            fixed=fixed,
+            equal=equal,
         )
         self.__post_init__()
 
@@ -84,6 +98,8 @@ class LatentMarkov(Description):
             ("initial", repr(self.initial)),
             ("transition", repr(self.transition)),
             *([("clusters", repr(self.clusters))] if self.clusters else []),
+            *((f"fixed {x}", one_line(with_nan(y))) for x, y in (self.fixed or {}).items()),
+            *(("equal", " = ".join(labels)) for labels in self.equal or ()),
             *((f"prior of {name}", repr(prior)) for name, prior in (self.priors or {}).items()),
         ]
 

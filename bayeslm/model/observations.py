@@ -22,10 +22,13 @@ from bayeslm.model.description import (
     check_model,
     covariates_of,
     formulas_of,
+    groups_of,
     items_of,
+    known_items,
     max_lag,
     term_keys,
 )
+from bayeslm.model.groups import learn_groups, subject_groups
 from bayeslm.parts.schema import Schema
 
 _SUBJECTS_AT_ONCE = 20_000
@@ -51,6 +54,19 @@ class Observations:
     @property
     def n_subjects(self) -> float:
         return float(self.panel.grid.weights[self.subjects].sum())
+
+    @property
+    def entries(self) -> Ints:
+        """The occasions at which chains start."""
+        return np.unique(self.panel.grid.occasion[self.start[self.subjects]])
+
+    def asked(self) -> dict[str, list[int]]:
+        """The occasions at which any chain has each response."""
+        occasion, in_chain = self.panel.grid.occasion, self.in_chain()
+        return {
+            name: np.flatnonzero(np.bincount(occasion[answered(response) & in_chain])).tolist()
+            for name, response in self.responses.items()
+        }
 
     def in_chain(self) -> Bools:
         steps = np.zeros(len(self.panel.grid.row) + 1, dtype=np.int8)
@@ -116,6 +132,8 @@ class Observations:
                 at = ~first if key == "transition" else first
                 for name, gaps in missing_covariates(self.panel, text, extra[at]).items():
                     unknown[at] |= gaps & (key != "transition" or name not in simulated)
+        for column in groups_of(self.model):
+            unknown |= subject_groups(self.panel, column)[0][subject[extra]] < 0
         stop = np.maximum(grid.offsets[1:], self.start)
         np.minimum.at(stop, subject[extra[unknown]], extra[unknown])
         if unknown.any():
@@ -181,21 +199,22 @@ def learn(model: Description, panel: Panel) -> tuple[Schema, Observations]:
         after = " after the occasions that supply lags" * bool(max_lag(model))
         raise DataError(f"no subject has a response{after}; check the items, times and weights")
     weight = np.repeat(grid.weights, np.diff(grid.offsets)) * observations.in_chain()
-    margins, asked = {}, {}
+    margins = {}
     for name, response in observations.responses.items():
         given = answered(response) & (weight > 0)
         if not given.any():
             raise DataError(f"{name!r} has no response at the occasions that are modelled; drop it")
         margins[name] = _margin(response[given], weight[given], levels.get(name))
-        asked[name] = np.flatnonzero(np.bincount(grid.occasion[given])).tolist()
     terms = {
         key: Terms.learn(text, panel, observations.cells(key))
         for key, text in formulas_of(model).items()
     }
     changing = tuple(name for name in covariates_of(model) if changes(panel, name))
-    return Schema(
-        panel.times, max_lag(model), levels, margins, asked, terms, changing
-    ), observations
+    groups = {x: learn_groups(panel, x, observations.subjects) for x in groups_of(model)}
+    first, asked = max_lag(model), observations.asked()
+    late = tuple(at for at in observations.entries.tolist() if at != first)
+    schema = Schema(panel.times, first, levels, margins, asked, terms, changing, groups, late)
+    return schema, observations
 
 
 def changes(panel: Panel, name: str) -> bool:
@@ -247,7 +266,9 @@ def warn_about(observations: Observations) -> None:
             "the chain; use Transition(by_time=True), or add empty rows for the skipped times"
         )
     for item in items_of(model):
-        if _is_repeated(observations, observations.responses[item]):
+        if item not in known_items(model) and _is_repeated(
+            observations, observations.responses[item]
+        ):
             warn(
                 f"item {item!r} never changes within a subject, yet counts as a new response at "
                 "every occasion, which distorts the states and shrinks the errors; if it was "

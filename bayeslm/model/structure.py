@@ -7,24 +7,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.constraints.held import Constraints
+from bayeslm.constraints.reach import Asked
+from bayeslm.constraints.statements import Statements
+from bayeslm.constraints.symbols import Symbols
 from bayeslm.errors import ModelError, suggest
 from bayeslm.hints import Params
 from bayeslm.kernel.chunk import RowFunction
 from bayeslm.kernel.selftest import check_likelihood
 from bayeslm.kernel.trace import Recorder, Tape
 from bayeslm.limits import check_limit
-from bayeslm.model.description import Description, has_random_intercept, term_keys
+from bayeslm.model.description import Description, equalities_of, has_random_intercept, term_keys
 from bayeslm.parameters import TOO_MANY, Parameter, Simplex
 from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable, arrays_in
+from bayeslm.parts.groups import by_group
 from bayeslm.parts.schema import Schema
 
 
@@ -34,48 +39,79 @@ class Structure:
     ``n_times`` is the number of occasions that paths of changing classes must cover.
     """
 
+    #: Those of the parts, with only what the constraints leave marked as free.
+    parameters: list[Parameter]
+
     def __init__(self, model: Description, schema: Schema, n_times: int = 0) -> None:
         self.model, self.schema = model, schema
         nodes, weights = np.zeros(1), np.ones(1)
         if has_random_intercept(model):
             nodes, weights = np.polynomial.hermite_e.hermegauss(model.quadrature)
         self.node_weights = weights / weights.sum()
-        clusters = model.clusters
-        self.space = model.transition._space(model.states)
+        self.space, clusters = model.transition._space(model.states), model.clusters
+        #: Each component of the mixture as its class at each occasion, or at all in one column.
+        self.paths: Ints = np.zeros((1, 1), dtype=int)
+        if clusters is not None:
+            self.paths = clusters._paths(max(n_times, len(schema.times)) - schema.first)
+        self._assemble(nodes, {})
+        self._check_names()
+        self.constraints: Constraints | None = None
+        if model.fixed or equalities_of(model):
+            if barred := (stated := self._statements()).barred():
+                self._assemble(nodes, barred)
+                stated = self._statements()
+            changing = bool(clusters and clusters.dynamic)
+            self.constraints = Constraints(stated, self.context, bool(model.fixed), changing)
+            self.parameters = self.constraints.parameters
+        stops = np.cumsum([0, *(p.size for p in self.parameters)]).tolist()
+        self.slices = {p.name: slice(*stops[i : i + 2]) for i, p in enumerate(self.parameters)}
+        self.size: int = stops[-1]
+        self._set_priors()
+
+    def _assemble(self, nodes: Floats, barred: Mapping[str, Variable]) -> None:
+        """Make the parts, and list their own parameters."""
+        model, clusters = self.model, self.model.clusters
         self.context = context = Context(
-            schema,
+            self.schema,
             model.states,
             clusters.classes if clusters else 1,
             bool(clusters and clusters.stayers),
             nodes,
             self.space,
+            bool(clusters and clusters.by_period),
+            barred=barred,
         )
         for name in ("state", "from_state", "to_state"):
             context.numbered(name, model.states)
         self.parts: list[Part] = []
         self._add(model.transition._parts(context, model.initial))
-        #: Each component of the mixture as its class at each occasion, or at all in one column.
-        self.paths: Ints = np.zeros((1, 1), dtype=int)
         if clusters is not None:
-            self.paths = clusters._paths(max(n_times, len(schema.times)) - schema.first)
             self._add([clusters._part(context, self.paths)])
         for family, terms in zip(model.measurement, term_keys(model), strict=True):
-            self._add(family._parts(context, terms))
+            self._add(by_group(family._parts(context, terms), context, family.by))
         self.tables = [part for part in self.parts if isinstance(part, Table)]
         self.chain_tables = [t for t in self.tables if t.role in ("initial", "transition")]
-        self.parameters: list[Parameter] = [p for part in self.parts for p in part.parameters]
-        stops = np.cumsum([0, *(p.size for p in self.parameters)]).tolist()
-        self.slices = {p.name: slice(*stops[i : i + 2]) for i, p in enumerate(self.parameters)}
-        self.size: int = stops[-1]
-        self._set_priors()
-        self._check_names()
+        self.parameters = [p for part in self.parts for p in part.parameters]
+
+    def _statements(self) -> Statements:
+        symbols, model = Symbols(self.parts, self.parameters, self.node_weights), self.model
+        return Statements(
+            symbols, self.coords, self.probability_names, model.fixed or {}, equalities_of(model)
+        )
 
     def _check_names(self) -> None:
         """An item's results must not take the name of another's, as v_sd's would beside v."""
         items = {f"response_{item}": item for table in self.tables for item in table.items}
-        if not any("_" in item for item in items.values()):
+        if not (self.schema.groups or any("_" in item for item in items.values())):
             return
         values = {p.name: p.start for p in self.parameters}
+        for name in self.schema.groups.keys() & {
+            *items,
+            *values,
+            *self.reported(values),
+            *(table.name for table in self.tables),
+        }:
+            raise ModelError(f"the results have an array {name!r}; rename the column of groups")
         for part in self.parts:
             for name in items.keys() & {*part.report(values), *(p.name for p in part.parameters)}:
                 own = getattr(part, "items", ())
@@ -104,7 +140,7 @@ class Structure:
     def priors(self) -> dict[str, Prior]:
         return {p.name: p.prior for p in self.parameters if p.size}
 
-    @cached_property
+    @property
     def probability_names(self) -> set[str]:
         """The names of the reported arrays that hold probabilities, among others."""
         names = {p.name for p in self.parameters if p.support == "probabilities"}
@@ -120,20 +156,29 @@ class Structure:
         return {
             key: value
             for key, value in vars(self).items()
-            if key not in ("_traced", "_coefficients")
+            if key not in ("_traced", "_completed", "_coefficients")
         }
 
     @cached_property
     def _traced(self) -> tuple[Recorder, Values, Scalar]:
+        """The recorder, the values of what is free, and the log-Jacobian."""
         recorder = Recorder()
         theta = recorder.inputs(self.size)
         made = {p.name: p.constrain(theta[self.slices[p.name]]) for p in self.parameters}
         values = {name: value for name, (value, _) in made.items()}
         return recorder, values, sum(log_jacobian for _, log_jacobian in made.values())
 
+    def complete(self, values: Values) -> Values:
+        """What the parts get, from ``values`` that hold the free entries."""
+        return self.constraints.complete(values) if self.constraints else values
+
+    @cached_property
+    def _completed(self) -> Values:
+        return self.complete(self._traced[1])
+
     @cached_property
     def _coefficients(self) -> list[tuple[Array, Array]]:
-        return [table.coefficients(self._traced[1]) for table in self.tables]
+        return [table.coefficients(self._completed) for table in self.tables]
 
     @cached_property
     def closed(self) -> list[Simplex]:
@@ -172,7 +217,7 @@ class Structure:
         )
         for p, at in vectors:
             values[p.name].flat[at] = recorder.inputs(len(at))
-        return recorder, values
+        return recorder, self.complete(values)
 
     def coefficients_of(self, values: Values) -> list[Scalar]:
         return _flatten([table.coefficients(values) for table in self.tables])
@@ -183,7 +228,7 @@ class Structure:
     @cached_property
     def _report_tape(self) -> tuple[Tape, dict[str, tuple[tuple[str, ...], tuple[int, ...]]]]:
         """The tape, and the axes and shape of each array in its output."""
-        recorder, values, _ = self._traced
+        recorder, values = self._traced[0], self._completed
         found = {
             name: Variable(v.dims, np.asarray(v.values))
             for name, v in self.reported(values).items()
@@ -253,23 +298,46 @@ class Structure:
         _ = self.likelihood_tape, self._report_tape, self._profiles
 
     def values(self, theta: Floats) -> Values:
-        return {p.name: p.constrain(theta[self.slices[p.name]])[0] for p in self.parameters}
+        free = {p.name: p.constrain(theta[self.slices[p.name]])[0] for p in self.parameters}
+        return self.complete(free)
+
+    def generic_values(self) -> Values:
+        """Values inside the model, in which nothing is zero or equal by chance."""
+        if self.constraints:
+            return self.constraints.generic()
+        return {p.name: p.start for p in self.parameters}
 
     def theta(self, values: Mapping[str, Floats], floor: float = 1e-300) -> Floats:
         return np.concatenate(
             [np.empty(0), *(p.unconstrain(values[p.name], floor) for p in self.parameters)]
         )
 
-    def read(self, params: Params, floor: float = 1e-300) -> Floats:
-        """Theta from a result's ``params``, or from a dictionary of the same arrays."""
-        given = Given(arrays_in(params), self.coords)
+    def read(self, params: Params, floor: float = 1e-300, start: bool = False) -> Floats:
+        """Theta from a result's ``params``, or from a dictionary of the same arrays.
+
+        A ``start`` need not meet the model's constraints.
+        """
+        held = self.constraints
+        given = Given({**(held.whole if held else {}), **arrays_in(params)}, self.coords)
         values: Values = {}
         for part in self.parts:
             values |= part.read(given)
-        for p in self.parameters:
+        for p in (p for part in self.parts for p in part.parameters):
             if problem := p.problem(values[p.name]):
                 raise ModelError(f"params does not fit the model: {p.name!r} {problem}")
+        if held and not start:
+            held.check(values)
         return self.theta(values, floor)
+
+    def check_reach(self, starts: Collection[int], n_times: int, asked: Asked) -> None:
+        """Refuse chains with these ``starts`` if they need parameters that the model dropped."""
+        if self.constraints and self.constraints.reach:
+            self.constraints.reach.check(starts, n_times, asked)
+
+    @property
+    def void(self) -> dict[str, Bools]:
+        """The reported cells that nobody can reach, and that hold placeholders."""
+        return self.constraints.void if self.constraints else {}
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
         """A basis for theta (in columns), and how far each direction is from its boundary."""
@@ -289,13 +357,10 @@ class Structure:
         return next(p for p in self.parameters if position < self.slices[p.name].stop)
 
 
-def over_nodes(structure: Structure, index: int, profile: Floats) -> Floats:
-    """(draw, group, ...) as (draw, class, period, ...), averaged over any random intercept."""
-    groups = structure.tables[index].groups
-    profile = profile.reshape(len(profile), *groups, *profile.shape[2:])
-    if groups[2] == 1:
-        return profile[:, :, :, 0]
-    return np.tensordot(profile, structure.node_weights, axes=(3, 0))
+def summarised(structure: Structure, index: int, profile: Array) -> dict[str, Variable]:
+    """What is reported of a table's ``profile`` with the axes (draw, group, ...)."""
+    table = structure.tables[index]
+    return table.summaries(table.over_nodes(profile, structure.node_weights))
 
 
 def _flatten(coefficients: list[tuple[Array, Array]]) -> list[Scalar]:

@@ -10,7 +10,7 @@ import numpy as np
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.errors import ModelError, suggest
 from bayeslm.kernel.trace import Recorder, Tape, maximum, require
-from bayeslm.model.structure import Structure, over_nodes
+from bayeslm.model.structure import Structure, summarised
 from bayeslm.parameters import Ordered, Parameter
 from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Given, Values, Variable
@@ -25,10 +25,8 @@ def derived(structure: Structure, values: Values) -> dict[str, Variable]:
     for index, table in enumerate(structure.tables):
         if not table.terms and not structure.functions[index].tape.iterates:
             rows = [table.profile(base, np.empty(0)) for base in table.coefficients(values)[0]]
-            profile = over_nodes(structure, index, np.array(rows, dtype=object)[None])
-            found |= {
-                name: Variable(x.dims, x.values[0]) for name, x in table.summaries(profile).items()
-            }
+            own = summarised(structure, index, np.array(rows, dtype=object)[None])
+            found |= {name: Variable(x.dims, x.values[0]) for name, x in own.items()}
     found |= structure.reported(values)
     return {name: Variable(dims, np.asarray(array)) for name, (dims, array) in found.items()}
 
@@ -48,19 +46,18 @@ def _owners(structure: Structure, names: Collection[str]) -> dict[str, list[Para
     A threshold's parameter needs the abilities too, but those stand for a parameter of their own.
     """
     recorder = Recorder()
-    values = {p.name: p.constrain(recorder.inputs(p.size))[0] for p in structure.parameters}
+    parameters = [p for part in structure.parts for p in part.parameters]
+    values = {p.name: p.constrain(recorder.inputs(p.size))[0] for p in parameters}
     shown = {
         name: _traced(recorder, x.values.shape) for name, x in derived(structure, values).items()
     }
     read, owners = _read(structure, shown, names), dict[str, list[Parameter]]()
     inputs = {name: {recorder.index(x) for x in array.flat} for name, array in shown.items()}
     needs = {}
-    for p in (p for p in structure.parameters if p.size):
+    for p in (p for p in parameters if p.size):
         used = recorder.needed(np.asarray(read[p.name])[p.free].flat)
         needs[p.name] = {name for name, own in inputs.items() if own & used}
-    while left := [
-        p for p in structure.parameters if len(needs.get(p.name, set()) - {*owners}) == 1
-    ]:
+    while left := [p for p in parameters if len(needs.get(p.name, set()) - {*owners}) == 1]:
         for p, (name,) in [(p, needs[p.name] - {*owners}) for p in left]:
             owners.setdefault(name, []).append(p)
     return owners
@@ -83,6 +80,15 @@ class Substitution:
                 )
         self.replaced = [p for name in self.names for p in owners[name]]
         taken = {p.name for p in self.replaced}
+        for name in self.names:
+            if (
+                structure.constraints
+                and {p.name for p in owners[name]} & structure.constraints.names
+            ):
+                raise ModelError(
+                    f"parameters replaces {name!r}, on which fixed, equal or shared slopes bear; "
+                    "drop those, and build the constraint into your tensor"
+                )
         #: Those that keep their own priors.
         self.kept = [p for p in structure.parameters if p.name not in taken]
         for name in taken & set(structure.model.priors or {}):

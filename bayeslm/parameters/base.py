@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Parameter:
     free: Bools = field(default_factory=lambda: np.array(True))
     neutral: Floats | None = None
     spread: float | Floats = 1.0
+    #: Whether its first axis runs over observed groups.
+    grouped: bool = False
     support: ClassVar[str] = "real"
 
     def __post_init__(self) -> None:
@@ -45,6 +47,26 @@ class Parameter:
     @property
     def size(self) -> int:
         return int(np.count_nonzero(self.free))
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """``dims``, less the name of any groups, which is the user's and could look like ours."""
+        return ("", *self.dims[1:]) if self.grouped else self.dims
+
+    def by_group(self, dim: str, size: int) -> Self:
+        """One copy for each of some groups, on a new first axis."""
+        shape = (size, *self.start.shape)
+        neutral = None if self.neutral is None else np.broadcast_to(self.neutral, shape)
+        start = np.broadcast_to(self.start, shape)
+        return replace(self, dims=(dim, *self.dims), start=start, neutral=neutral, grouped=True)
+
+    def held(self, free: Bools, value: Floats) -> Self:
+        """With only the entries ``free`` left to estimate, and started at ``value``."""
+        return replace(self, free=free, start=value)
+
+    def placeholder(self) -> Floats:
+        """What entries hold that can have no effect."""
+        return self.start if self.neutral is None else self.neutral
 
     def vectors(self) -> list[Ints]:
         """Flat positions of the free entries, split into the vectors that the prior is on."""
@@ -77,10 +99,9 @@ class Parameter:
 
     def unconstrain(self, value: Floats, floor: float = 1e-300) -> Floats:
         """The inverse of `constrain`, keeping at least ``floor`` away from any boundary."""
-        flat = self._inside(np.broadcast_to(value, self.start.shape), floor).ravel()
-        return np.concatenate(
-            [np.empty(0), *(self._to_theta(flat[at], at) for at in self.vectors())]
-        )
+        flat = np.broadcast_to(value, self.start.shape).ravel()
+        pieces = (self._to_theta(self._inside(flat[at], floor), at) for at in self.vectors())
+        return np.concatenate([np.empty(0), *pieces])
 
     def _inside(self, value: Floats, floor: float) -> Floats:
         return value
@@ -128,10 +149,10 @@ class Parameter:
         return draw(self.prior, rng, arguments)
 
     def noise(self, rng: np.random.Generator) -> Floats:
-        """Noise for `disturbed`. It is the same at all times, so that labels do not cross."""
+        """Noise for `disturbed`. Times and groups share it, so that labels do not cross."""
         shape = [
-            1 if is_period(dim) else size
-            for dim, size in zip(self.dims, self.start.shape, strict=True)
+            1 if is_period(dim) or not dim else size
+            for dim, size in zip(self.axes, self.start.shape, strict=True)
         ]
         return self.spread * rng.standard_normal(shape)
 
@@ -147,4 +168,4 @@ class Parameter:
         return np.eye(self.size), np.full(self.size, np.inf)
 
     def relabel(self, value: Floats, order: Relabelling) -> Floats:
-        return order.apply(value, self.dims)
+        return order.apply(value, self.axes)

@@ -18,6 +18,8 @@ class Positive(Parameter):
     """Positive numbers, in multiples of ``unit``."""
 
     unit: float = 1.0
+    #: Whether the model still has a meaning where one of them is zero.
+    may_vanish: bool = True
     support: ClassVar[str] = "positive"
 
     def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:

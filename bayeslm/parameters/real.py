@@ -20,7 +20,7 @@ class Real(Parameter):
 
     Entries may be contrasts with the entry ``reference`` of the last axis. ``odd`` values change
     sign when the states are reversed, and ``loading`` values when the random intercept is. With
-    ``mixing``, that upper triangle is applied to theta along the first axis, before the unit.
+    ``mixing``, that upper triangle is applied to theta along the axis of terms, before the unit.
     """
 
     unit: float | Floats = 1.0
@@ -34,25 +34,39 @@ class Real(Parameter):
         origin, unit = (np.broadcast_to(x, self.start.shape) for x in (self.origin, self.unit))
         return origin.flat[at], unit.flat[at]
 
+    @property
+    def term_axis(self) -> int:
+        """Of an array of slopes."""
+        return int(self.grouped)
+
+    def _mixed(self) -> list[tuple[Ints, Floats]]:
+        """The positions in theta of each set of slopes that are mixed, and their triangle."""
+        if self.mixing is None or not self.size:
+            return []
+        cells = np.argwhere(self.free)
+        terms, others = cells[:, self.term_axis], np.delete(cells, self.term_axis, axis=1)
+        which = np.unique(np.column_stack([others, 0 * terms]), axis=0, return_inverse=True)[1]
+        sets = (np.flatnonzero(which.ravel() == n) for n in range(which.max() + 1))
+        return [(at, self.mixing[np.ix_(terms[at], terms[at])]) for at in sets]
+
     def mix(self, theta: Array) -> Array:
         """From theta, or from a matrix with one in each column, to the values in their units."""
-        if self.mixing is None:
-            return theta
-        rows = theta.reshape(len(self.mixing), -1)
-        mixed = [sum(row[j] * rows[j] for j in np.flatnonzero(row)) for row in self.mixing]
-        return np.array(mixed).reshape(theta.shape)
+        mixed = theta.copy()
+        for at, triangle in self._mixed():
+            mixed[at] = [sum(x[j] * theta[at[j]] for j in np.flatnonzero(x)) for x in triangle]
+        return mixed
 
     def _to_value(self, theta: Array, at: Ints) -> tuple[Array, Scalar]:
         origin, unit = self.scale(at)
-        stretch = 0.0 if self.mixing is None else np.log(np.diagonal(self.mixing)).mean()
-        return origin + self.mix(theta) * unit, (np.log(unit) + stretch).sum()
+        stretch = sum(np.log(np.diagonal(triangle)).sum() for _, triangle in self._mixed())
+        return origin + self.mix(theta) * unit, np.log(unit).sum() + stretch
 
     def _to_theta(self, value: Floats, at: Ints) -> Floats:
         origin, unit = self.scale(at)
-        mixed = (value - origin) / unit
-        if self.mixing is None:
-            return mixed
-        return np.linalg.solve(self.mixing, mixed.reshape(len(self.mixing), -1)).ravel()
+        theta = (value - origin) / unit
+        for own, triangle in self._mixed():
+            theta[own] = np.linalg.solve(triangle, theta[own])
+        return theta
 
     def disturbed(self, value: Floats, noise: Floats) -> Floats:
         return value + noise * self.unit
@@ -93,6 +107,6 @@ class Ordered(Parameter):
         return np.sort(value + noise)
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
-        gaps = np.exp(theta).reshape(-1, self.start.shape[-1])
-        gaps[:, 0] = np.inf
-        return np.eye(self.size), gaps.ravel()
+        lengths, gaps = np.array([len(at) for at in self.vectors()], dtype=int), np.exp(theta)
+        gaps[np.cumsum(lengths) - lengths] = np.inf
+        return np.eye(self.size), gaps

@@ -41,6 +41,8 @@ class Relabelling:
     flip: bool = False
     #: The occasions at which the states are renumbered, unless that is all of them.
     occasions: frozenset[int] | None = None
+    #: The observed group in which anything is renumbered, unless that is all of them.
+    group: int | None = None
     #: As one table sees that: for each axis over states, whether each period is renumbered.
     reach: tuple[tuple[str, tuple[bool, ...]], ...] = ()
 

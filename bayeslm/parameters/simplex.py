@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from bayeslm.parameters.scalar import Scalar
 class Simplex(Parameter):
     """Probabilities that sum to one over the last axis; entries that are not free are zero.
 
+    Under constraints, the free entries of a row are shares of what the others leave.
+
     Theta holds each row's log-ratios against its first free entry. ``closed_form`` says that the
     complete-data likelihood is a product of powers of these, so that the M-step normalises counts.
     """
@@ -27,7 +29,18 @@ class Simplex(Parameter):
 
     @property
     def size(self) -> int:
-        return super().size - self.start.size // self.start.shape[-1]
+        return int(np.maximum(self.free.sum(axis=-1) - 1, 0).sum())
+
+    def _shares(self, weights: Floats, free: Bools) -> Floats:
+        weights = np.maximum(weights, 1e-300) * free
+        return weights / np.maximum(weights.sum(-1, keepdims=True), 1e-300)
+
+    def held(self, free: Bools, value: Floats) -> Self:
+        prior = one_pseudo_observation(free)
+        return replace(self, free=free, start=self._shares(value, free), prior=prior)
+
+    def placeholder(self) -> Floats:
+        return self._shares(np.ones(self.start.shape), self.free)
 
     def vectors(self) -> list[Ints]:
         return self._rows(2)
@@ -54,7 +67,7 @@ class Simplex(Parameter):
 
     def disturbed(self, value: Floats, noise: Floats) -> Floats:
         value = super().disturbed(value, noise)
-        return value / value.sum(-1, keepdims=True)
+        return value / np.maximum(value.sum(-1, keepdims=True), 1e-300)
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
         """Each direction raises one probability against the row's largest."""
@@ -82,5 +95,5 @@ def softmax(logits: Array) -> Array:
 
 def one_pseudo_observation(free: Bools) -> Prior:
     """The default for probabilities: flat, plus one observation spread evenly over the row."""
-    cells = np.count_nonzero(free, axis=-1, keepdims=True)
+    cells = np.maximum(np.count_nonzero(free, axis=-1, keepdims=True), 1)
     return Prior("Dirichlet", alpha=1 + 1 / (cells.flat[0] if np.ptp(cells) == 0 else cells))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
@@ -55,8 +56,12 @@ class Context:
     stayers: bool
     nodes: Floats  # of the quadrature for a random intercept
     space: StateSpace
+    #: Whether each period of the moves has class shifts of its own.
+    shifts_by_period: bool = False
     coords: dict[str, pd.Index] = field(default_factory=dict)
     claimed: set[str] = field(default_factory=set)
+    #: For tables whose logits something acts on, the probabilities that the user set to zero.
+    barred: Mapping[str, Variable] = field(default_factory=dict)
 
     def axis(self, name: str, labels: Iterable[Label]) -> str:
         """Declare an axis and return its name."""
@@ -98,11 +103,24 @@ class Given:
         self, params: Arrays, coords: Mapping[str, pd.Index], preferred: Collection[str] = ()
     ) -> None:
         self._params, self._coords, self._preferred = params, coords, preferred
+        self._group: tuple[str, int] | None = None
+
+    def within(self, column: str, group: int) -> Given:
+        """The arrays of one observed group."""
+        inner = copy.copy(self)
+        inner._group = column, group
+        return inner
 
     def prefers(self, name: str, usual: str) -> bool:
         return name in self._preferred or (name in self._params and usual not in self._params)
 
     def __call__(self, name: str, dims: tuple[str, ...]) -> Floats:
+        if self._group is None:
+            return self._array(name, dims, None)
+        column, group = self._group
+        return self._array(name, (column, *dims), column)[group, ...]
+
+    def _array(self, name: str, dims: tuple[str, ...], by: str | None) -> Floats:
         shape = tuple(len(self._coords[dim]) for dim in dims)
         wanted = f"the model needs {name!r} with axes ({', '.join(dims)}) of sizes {shape}"
         if name not in self._params:
@@ -115,7 +133,7 @@ class Given:
                 theirs, ours = array.indexes.get(dim), self._coords[dim]
                 if theirs is not None and len(theirs) == len(ours) and ours.isin(theirs).all():
                     array = array.isel({dim: theirs.get_indexer(ours)})
-                elif theirs is not None and dim.endswith(("_term", "_level")):
+                elif theirs is not None and (dim == by or dim.endswith(("_term", "_level"))):
                     raise ModelError(
                         f"params has {list(theirs)} on the axis {dim!r}; the model has {list(ours)}"
                     )
@@ -137,6 +155,8 @@ class Part:
     tables: Sequence[Table] = ()
     #: Whether `relabel` can treat its periods, and its origins and destinations, separately.
     by_occasion: bool = False
+    #: The column in each of whose groups it has parameters of its own.
+    by: str | None = None
 
     def report(self, values: Values) -> dict[str, Variable]:
         """Its free parameters as users read them. A table's probabilities are added elsewhere."""
@@ -183,10 +203,7 @@ class Part:
 
     def allows(self, order: Relabelling) -> bool:
         """Whether the relabelled model is the same model."""
-        return all(
-            p.support != "probabilities" or np.array_equal(order.apply(p.free, p.dims), p.free)
-            for p in self.parameters
-        )
+        return True
 
     def relabel(self, values: Values, order: Relabelling) -> Values:
         return {p.name: p.relabel(values[p.name], order) for p in self.parameters}
@@ -207,8 +224,9 @@ class Part:
 class Table(Part):
     """A part that gives the kernel one row of numbers for each distinct design row.
 
-    Rows fall in groups, by class, period and quadrature node in that order. Each group has its
-    ``base`` values, and each row its covariates times the slopes: ``linear``. From these,
+    Rows fall in groups, by class, stratum and quadrature node in that order; a stratum is a period
+    in one of the observed groups that the table is ``by``. Each group has its ``base`` values,
+    and each row its covariates times the slopes: ``linear``. From these,
     `profile` computes what the table is about (probabilities, or means) and `cells` what the
     kernel needs.
     """
@@ -222,8 +240,10 @@ class Table(Part):
     centre: Floats = np.empty(0)
     #: The period of each occasion, or -1 where the table has none.
     period_of: Ints = np.zeros(1, dtype=int)
-    #: The numbers of classes, periods and nodes that it varies by.
+    #: The numbers of classes, strata and nodes that it varies by.
     groups: tuple[int, int, int] = (1, 1, 1)
+    #: The number of observed groups.
+    n_by: int = 1
     #: Whether the periods' intercepts are free of each other.
     free_periods: bool = True
     #: The responses that a ``response`` table models, and how many numbers `data` makes of them.
@@ -237,6 +257,28 @@ class Table(Part):
     def period(self, occasions: Ints) -> Ints:
         """The period of each occasion. Those after the fit's last use its period."""
         return self.period_of[np.minimum(occasions, len(self.period_of) - 1)]
+
+    @property
+    def n_periods(self) -> int:
+        return self.groups[1] // self.n_by
+
+    @property
+    def plain(self) -> Table:
+        """The table of any one observed group."""
+        return self
+
+    def stratum(self, occasions: Ints, group: Ints) -> Ints:
+        """That of subjects in each observed ``group`` at these occasions, or -1 if it has none."""
+        period = self.period(occasions)
+        return np.where(period < 0, -1, group * self.n_periods + period)
+
+    def columns(self, x: Floats, strata: Ints) -> Floats:
+        """Covariates as the slopes take them: centred, and in the columns of each row's group."""
+        if self.n_by == 1:
+            return x - self.centre
+        spread = np.zeros((len(x), self.n_by, x.shape[1]))
+        spread[np.arange(len(x)), strata // self.n_periods] = x - self.centre
+        return spread.reshape(len(x), self.n_by * x.shape[1])
 
     def uses(self, timeline: Timeline) -> dict[str, Use]:
         if self.role == "transition":
@@ -260,8 +302,15 @@ class Table(Part):
         """One row's probabilities; for a response, the log density of ``data`` in each state."""
         return self.profile(base, linear)
 
+    def over_nodes(self, profile: Array, weights: Floats) -> Array:
+        """(draw, group, ...) as (draw, class, stratum, ...), averaged over any random intercept."""
+        profile = profile.reshape(len(profile), *self.groups, *profile.shape[2:])
+        return (
+            profile[:, :, :, 0] if self.groups[2] == 1 else np.tensordot(profile, weights, (3, 0))
+        )
+
     def summaries(self, profile: Array) -> dict[str, Variable]:
-        """What to report of a profile with the leading axes (..., class, period)."""
+        """What to report of a profile with the leading axes (draw, class, stratum)."""
         raise NotImplementedError
 
     def data(self, responses: list[Array]) -> Floats:
@@ -271,6 +320,10 @@ class Table(Part):
     def draw(self, rng: np.random.Generator, profile: Floats) -> list[Array]:
         """Random responses to each item, from a profile with axes (row, ...) and no state."""
         raise NotImplementedError
+
+    def recorded(self, drawn: Array, states: Ints, observed: Floats) -> Array:
+        """Drawn responses, as they would have been recorded where these were ``observed``."""
+        return drawn
 
 
 def choose(rng: np.random.Generator, probabilities: Floats) -> Ints:

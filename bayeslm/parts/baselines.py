@@ -57,6 +57,39 @@ class Free(Conditional):
         return {self.simplex.name: probabilities}
 
 
+class Independent(Conditional):
+    """Every row of a transition matrix is the same."""
+
+    def __init__(self, context: Context, layout: Layout) -> None:
+        super().__init__(context, layout)
+        mask = self.link.mask[0]
+        start = normalised(by_class(self, np.ones(len(mask))).mean(axis=-2) * mask)
+        self.key = self.own(
+            Simplex(
+                f"{self.name}_baseline",
+                (*self.lead, "to_state"),
+                start,
+                one_pseudo_observation(mask),
+                mask,
+                spread=0.7,
+                closed_form=not self.linked,
+            )
+        )
+        self.by_occasion = not layout.stayers
+
+    def uses(self, timeline: Timeline) -> dict[str, Use]:
+        found = super().uses(timeline)
+        return {"to_state": found["to_state"]} if self.by_occasion else found
+
+    def baseline(self, values: Values) -> Array:
+        return np.broadcast_to(values[self.key][..., None, :], self.shape)
+
+    def read_baseline(self, probabilities: Floats) -> Values:
+        values = {self.key: probabilities[..., 0, :]}
+        check_read(self, values, probabilities, "rows that are all the same")
+        return values
+
+
 class Uniform(Conditional):
     """All outcomes are equally likely."""
 

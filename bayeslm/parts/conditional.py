@@ -9,12 +9,13 @@ the distributions at the covariates' means are parameterised; this class adds th
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayeslm.arrays import Array, Floats, Ints
-from bayeslm.kernel.trace import log, zeros
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.errors import ModelError
+from bayeslm.kernel.trace import is_zero, log, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import TOO_MANY, Parameter, Real
 from bayeslm.parameters.priors import Prior
@@ -35,7 +36,7 @@ class Layout:
     link: Link
     #: The axes of the link's mask, with the outcome last.
     dims: tuple[str, ...]
-    #: The axes that the slopes differ along: some of the last of ``dims``.
+    #: The axes that the slopes differ along: some of ``dims``.
     slope_dims: tuple[str, ...] = ()
     #: Slopes are differences between one effect for each state.
     difference: bool = False
@@ -43,6 +44,8 @@ class Layout:
     period_dim: str | None = None
     period_of: Ints = field(default_factory=lambda: np.zeros(1, dtype=int))
     by_class: bool = False
+    #: Each period has class shifts of its own.
+    shifts_by_period: bool = False
     #: The last class keeps its state for ever.
     stayers: bool = False
     random_intercept: bool = False
@@ -57,7 +60,7 @@ def slopes(
     The slopes of nearly collinear columns can be far larger than their deviations suggest, since
     they cancel. Their priors are wider by as much.
     """
-    learned = context.schema.terms[terms]
+    learned = context.schema.terms[terms].estimated
     shape = tuple(len(context.coords[dim]) for dim in dims)
     column, mixing = (-1, *[1] * len(shape)), learned.mixing
     unit = (scale / learned.sd).reshape(column)
@@ -77,6 +80,10 @@ class Conditional(Table):
 
     def __init__(self, context: Context, layout: Layout) -> None:
         self.context, self.layout, self.link = context, layout, layout.link
+        #: Whether some cells are zero in only some classes, periods or observed groups.
+        self.gated = False
+        if layout.name in context.barred:
+            self._bar(*context.barred[layout.name])
         self.name, self.role, self.terms = layout.name, layout.role, layout.terms
         self.period_of = layout.period_of
         classes = context.classes if layout.by_class else 1
@@ -97,6 +104,8 @@ class Conditional(Table):
         if class_dims and self.link.cumulative:
             prior = Prior("Normal", sigma=2 * self.link.scale)
             start, free = np.linspace(0, 1, movers), np.arange(movers) > 0
+            if layout.shifts_by_period and layout.period_dim:
+                class_dims, start = (layout.period_dim, *class_dims), np.tile(start, (periods, 1))
             self.shift = Real(
                 f"{self.name}_shift", class_dims, start, prior, free, reference=0, odd=True
             )
@@ -114,6 +123,19 @@ class Conditional(Table):
         self.dims = (*self.lead, *layout.dims)
         self.shape = tuple(len(context.coords[dim]) for dim in self.dims)
 
+    def _bar(self, dims: tuple[str, ...], zero: Bools) -> None:
+        """Take out of the link the cells that are zero everywhere."""
+        always = zero.all(axis=tuple(at for at, x in enumerate(dims) if x not in self.layout.dims))
+        self.link, self.gated = (
+            replace(self.link, mask=self.link.mask & ~always),
+            bool((zero & ~always).any()),
+        )
+        if self.gated and self.link.name != "multinomial":
+            raise ModelError(
+                f"under the {self.link.name} link, a zero in {self.layout.name!r} must hold in "
+                "every period and group; fix it in all of them, or use the multinomial link"
+            )
+
     def _slopes(self) -> Real:
         layout, link = self.layout, self.link
         assert layout.terms is not None
@@ -125,12 +147,17 @@ class Conditional(Table):
             coef = slopes(
                 self.context, f"{self.name}_coef", layout.terms, layout.slope_dims, link.scale
             )
-            shared = (0,) * (len(layout.dims) - len(layout.slope_dims))
-            free = link.has_logit[shared] if layout.slope_dims else np.array(link.has_logit.any())
-            coef.reference = link.reference[shared] if layout.slope_dims else None
+            shared = tuple(at for at, x in enumerate(layout.dims) if x not in layout.slope_dims)
+            free = np.asarray(link.has_logit.any(axis=shared))
+            if self._contrasts():
+                coef.reference = (link.mask.any(axis=shared) & ~free).argmax(-1)
             coef.odd = link.cumulative and self.role != "response"
         coef.free = np.broadcast_to(free, coef.start.shape)
         return coef
+
+    def _contrasts(self) -> bool:
+        """Whether each outcome has slopes, of which only the differences count."""
+        return self.link.name == "multinomial" and self.layout.dims[-1] in self.layout.slope_dims
 
     def own(self, parameter: Parameter) -> str:
         """Add a parameter of the baseline and return its name."""
@@ -142,7 +169,9 @@ class Conditional(Table):
         return self.link.probabilities(self.baseline_logits(values))
 
     def baseline_logits(self, values: Values) -> Array:
-        return self.link.logits(self.baseline(values))
+        baseline = self.baseline(values)
+        link = replace(self.link, mask=~is_zero(baseline)) if self.gated else self.link
+        return link.logits(baseline)
 
     def read_baseline(self, probabilities: Floats) -> Values:
         """The parameters that give this `baseline`."""
@@ -150,10 +179,24 @@ class Conditional(Table):
 
     def _spread(self, effect: Array) -> Array:
         """What an effect, shaped like one term's coefficients, adds to each logit."""
-        if self.layout.difference:
-            reference = self.link.reference[..., None]
-            return (effect[reference] - effect) * self.link.has_logit
-        return effect * self.link.has_logit
+        link, layout = self.link, self.layout
+        if layout.difference:
+            return (effect[link.reference[..., None]] - effect) * link.has_logit
+        assert self.coef is not None
+        sizes = zip(layout.dims, link.mask.shape, strict=True)
+        effect = np.reshape(
+            effect * self.coef.free[0], [size if x in layout.slope_dims else 1 for x, size in sizes]
+        )
+        if self._contrasts():
+            effect = np.broadcast_to(effect, link.mask.shape)
+            effect = effect - np.take_along_axis(effect, link.reference[..., None], -1)
+        return effect * link.has_logit
+
+    def _shifts(self, values: Values) -> Array:
+        """With the axes (class, period), and then one of length 1 for each of the link's."""
+        assert self.shift is not None
+        shift = values[self.shift.name].T
+        return shift.reshape(len(shift), -1, *[1] * self.link.mask.ndim)
 
     def offset(self, values: Values) -> Array:
         """The baseline's logits minus those of class 1 at covariates of zero."""
@@ -164,48 +207,62 @@ class Conditional(Table):
             )
             offset = offset + self._spread(np.asarray(at_mean))
         if self.shift is not None:
-            shift = values[self.shift.name]
-            offset = offset + self.link.has_logit * (shift.sum() / len(shift))
+            shift = self._shifts(values)
+            mean = shift.sum(axis=0) / len(shift)
+            offset = offset + self.link.has_logit * (mean if len(mean) > 1 else mean[0])
         return offset
 
     def coefficients(self, values: Values) -> tuple[Array, Array]:
         cell = self.link.mask.shape
         shape = (-1, self.groups[1], 1, *cell)
-        no_slopes = np.empty((0, 0))
         if not self.linked:
             base = self.baseline(values).reshape(shape)
         else:
             base = self.baseline_logits(values).reshape(shape)
-            each = (1,) * len(cell)
             if self.shift is not None:
-                shift = values[self.shift.name]
-                shift = shift - shift.sum() / len(shift)
-                base = base + shift.reshape(-1, 1, 1, *each) * self.link.has_logit
+                shift = self._shifts(values)
+                shift = shift - shift.sum(axis=0) / len(shift)
+                base = base + shift[:, :, None] * self.link.has_logit
             if self.loading is not None:
                 effects = self.context.nodes * values[self.loading.name]
-                base = base + effects.reshape(-1, *each) * self.link.has_logit
-            if self.coef is None:
-                base = self.link.probabilities(base)
+                base = base + effects.reshape(-1, *[1] * len(cell)) * self.link.has_logit
+        gates = ~is_zero(self.baseline(values)).reshape(shape) if self.gated else None
+        if self.linked and self.coef is None:
+            base = self._probabilities(base, gates)
         base = np.broadcast_to(base, (self.groups[0] - self.layout.stayers, *base.shape[1:]))
-        rows = base[..., self._stored()].reshape(math.prod(base.shape[:3]), self._stored().sum())
+        size = math.prod(base.shape[:3])
+        rows = base[..., self._stored()].reshape(size, self._stored().sum())
+        if gates is not None and self.coef is not None:
+            rows = np.hstack([rows, np.broadcast_to(1.0 * gates, base.shape).reshape(size, -1)])
         if self.layout.stayers:
             # One more value, the chance of being free to move, keeps stayers exactly in place.
             moving = np.repeat([1.0, 0.0], [len(rows), self.groups[1]])[:, None]
             rows = np.hstack([np.vstack([rows, rows[: self.groups[1]]]), moving])
         if self.coef is None:
-            return rows, no_slopes
+            return rows, np.empty((0, 0))
         return rows, values[self.coef.name][..., self.coef.free[0]]
 
     def _stored(self) -> Array:
         return self.link.mask if self.coef is None else self.link.has_logit
 
+    def _probabilities(self, logits: Array, gates: Array | None) -> Array:
+        """``gates`` are 1 for the cells that are possible, and 0 for the others."""
+        if gates is None:
+            return self.link.probabilities(logits)
+        weights = self.link.probabilities(logits * gates) * gates
+        return weights / weights.sum(-1, keepdims=True)
+
     def profile(self, base: Array, linear: Array) -> Array:
-        row = zeros(self.link.mask.shape, base)
-        row[self._stored()] = base[: self._stored().sum()]
+        row, stored = zeros(self.link.mask.shape, base), self._stored().sum()
+        row[self._stored()] = base[:stored]
         if self.coef is not None:
             effect = zeros(self.coef.start.shape[1:], base)
             effect[self.coef.free[0]] = linear
-            row = self.link.probabilities(row + self._spread(effect))
+            row = row + self._spread(effect)
+            # Slopes by threshold can make cumulative logits cross.
+            row = self.link.guarded(row) if self.layout.dims[-1] in self.layout.slope_dims else row
+            gates = base[stored : stored + row.size].reshape(row.shape) if self.gated else None
+            row = self._probabilities(row, gates)
         if self.layout.stayers:
             row = row * base[-1] + np.eye(self.context.states) * (1 - base[-1])
         return row
@@ -231,6 +288,8 @@ class Conditional(Table):
         if not self.linked:
             return {}
         intercept = self.baseline_logits(values) - self.offset(values)
+        if self.gated:
+            intercept = intercept * ~is_zero(self.baseline(values))
         return {f"{self.name}_intercept": Variable(self.dims, intercept)}
 
     def report(self, values: Values) -> dict[str, Variable]:

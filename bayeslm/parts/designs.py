@@ -190,7 +190,7 @@ class Designed(Conditional):
         return {}
 
     def allows(self, order: Relabelling) -> bool:
-        if self.role == "transition" and self.link.cumulative:
+        if self.role != "response" and self.link.cumulative:
             # Reversing the states, or moving class 1, would change what Z beta stands for.
             return order.keeps_states and (self.shift is None or order.classes[0] == 0)
         return super().allows(order)

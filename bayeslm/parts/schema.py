@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -27,6 +27,10 @@ class Schema:
     terms: dict[str, Terms]
     #: The covariates that change within some subject.
     changing: tuple[str, ...] = ()
+    #: The groups in each column that some part is ``by``.
+    groups: dict[str, pd.Index] = field(default_factory=dict)
+    #: The occasions after the ``first`` at which other chains start.
+    late_starts: tuple[int, ...] = ()
 
     def to_dict(self) -> dict[str, Plain]:
         return {
@@ -37,6 +41,8 @@ class Schema:
             "asked": self.asked,
             "terms": {key: terms.to_dict() for key, terms in self.terms.items()},
             "changing": list(self.changing),
+            "groups": {column: labels.to_json(found) for column, found in self.groups.items()},
+            "late_starts": list(self.late_starts),
         }
 
     @classmethod
@@ -49,4 +55,6 @@ class Schema:
             saved["asked"],
             {key: Terms.from_dict(terms) for key, terms in saved["terms"].items()},
             tuple(saved["changing"]),
+            {column: labels.from_json(found) for column, found in saved.get("groups", {}).items()},
+            tuple(map(int, saved.get("late_starts", ()))),
         )

@@ -57,12 +57,20 @@ class Spec:
         if getattr(self, name) is not None:
             self._set(name, numbers(f"{type(self).__name__}: {name}", getattr(self, name), 2))
 
-    def _formula(self) -> None:
+    def _formula(self, offsets: bool = False) -> None:
+        """Check the columns that it names: in its formula, and as its groups."""
+        by = getattr(self, "by", None)
+        if by is not None and not (isinstance(by, str) and by.strip()):
+            raise self._refuse(f"by must be the name of one column, not {by!r}")
         formula = getattr(self, "formula", None)
         if formula is not None:
             if not isinstance(formula, str):
                 raise self._refuse(f'formula must be text such as "age + sex", not {formula!r}')
-            check_formula(formula)
+            if check_formula(formula).offsets and not offsets:
+                raise self._refuse(
+                    "offset() is for the exposure of counts; here, write the column as a term, "
+                    "and set its slopes with fixed="
+                )
 
     def _given(self) -> dict[str, object]:
         """The fields that differ from their defaults."""

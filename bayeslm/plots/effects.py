@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
 from bayeslm.estimates import derived
-from bayeslm.hints import Label
+from bayeslm.hints import Group, Label
 from bayeslm.model.description import max_lag
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
@@ -31,6 +31,7 @@ def covariate_effects(
     period: Label = None,
     cluster_class: int | None = None,
     previous_state: int | None = None,
+    group: Group = None,
     state_labels: Labels = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -53,7 +54,7 @@ def covariate_effects(
         at their most common level.
     from_state, to_state
         Show the probabilities out of this state, or into it, or with both that one move.
-    period, cluster_class, previous_state
+    period, cluster_class, previous_state, group
         Which matrix, as in `transition_heatmap`.
     state_labels
         The states' names: a list, or a dictionary by state number.
@@ -85,7 +86,9 @@ def covariate_effects(
         cast(list[float], grid).sort()
 
     table = result.probabilities_at({covariate: grid, **held}, level=level)
-    table, notes = extract.one_matrix(result, table, names, period, cluster_class, previous_state)
+    table, notes = extract.one_matrix(
+        result, table, names, period, cluster_class, previous_state, group
+    )
     drawn, heading = _moves(table, names, from_state, to_state)
     if factor:
         labels = [canvas.spelled(value) for value in grid]

@@ -14,9 +14,10 @@ from bayeslm.chains.base import traits
 from bayeslm.chains.nested import Nested
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, suggest
-from bayeslm.hints import Label
+from bayeslm.hints import Group, Label
+from bayeslm.model.groups import chosen_groups
 from bayeslm.plots.canvas import percent, spelled
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, estimate_of
 
 T = TypeVar("T")
 #: Names in order, or by number for some of them.
@@ -80,14 +81,37 @@ def interval_note(result: Result, level: float) -> str:
 
 def cells(result: Result, summary: pd.DataFrame, name: str) -> pd.DataFrame:
     """One table of ``params`` in long form: its axes, ``estimate``, ``lower`` and ``upper``."""
-    array = result.params[name]
-    rows = summary[summary.index.str.startswith(f"{name}[")]
+    array, known = result.params[name], estimate_of(result).cells
+    own = known.names == name
+    estimate = np.where(known.void[own], np.nan, array.values.ravel())
+    rows = summary.reindex(known.labels()[own])
+    ends = {x: np.where(known.fixed[own], estimate, rows[x]) for x in ("lower", "upper")}
     grid = pd.MultiIndex.from_product([array[dim].values for dim in array.dims], names=array.dims)
-    return grid.to_frame(index=False).assign(
-        estimate=array.values.ravel(),
-        lower=rows["lower"].to_numpy(),
-        upper=rows["upper"].to_numpy(),
-    )
+    return grid.to_frame(index=False).assign(estimate=estimate, **ends)
+
+
+def group_names(result: Result, chosen: Mapping[str, int]) -> list[str]:
+    groups = estimate_of(result).structure.schema.groups
+    return [f"{column} = {spelled(groups[column][at])}" for column, at in chosen.items()]
+
+
+def groups_in(result: Result, group: Group) -> dict[str, int]:
+    return chosen_groups(estimate_of(result).structure.schema.groups, group)
+
+
+def one_group(
+    result: Result, table: pd.DataFrame, name: str, group: Group
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of the array ``name`` in one group, by default the first; and a phrase for it."""
+    groups, chosen = estimate_of(result).structure.schema.groups, groups_in(result, group)
+    column = str(result.params[name].dims[0])
+    if column not in groups:
+        return table, []
+    place = chosen.get(column, 0)
+    rows = table[table[column] == groups[column][place]].drop(columns=column)
+    return rows, [
+        f"{group_names(result, {column: place})[0]} ({place + 1} of {len(groups[column])} groups)"
+    ]
 
 
 def one_matrix(
@@ -97,10 +121,11 @@ def one_matrix(
     period: Label,
     cluster_class: int | None,
     previous_state: int | None,
+    group: Group,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows of one transition matrix, and phrases that say which one it is."""
     wanted = {"period": period, "cluster_class": cluster_class, "previous_state": previous_state}
-    notes = []
+    table, notes = one_group(result, table, "transition", group)
     for axis, given in wanted.items():
         if axis not in result.params["transition"].dims:
             if given is not None:

@@ -9,7 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
-from bayeslm.hints import Label
+from bayeslm.hints import Group, Label
+from bayeslm.model.description import known_items
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.canvas import spelled
 from bayeslm.plots.extract import Labels
@@ -24,6 +25,7 @@ def responses(
     items: str | Sequence[str] | None = None,
     *,
     time: Label = None,
+    group: Group = None,
     standardize: bool | None = None,
     state_labels: Labels = None,
     level: float = 0.95,
@@ -43,6 +45,8 @@ def responses(
     time
         One occasion, where responses vary by time. By default all are shown, or each item's first
         if that would make more than 30 categories.
+    group
+        One group, where responses are ``by`` a column; the first by default.
     standardize
         Show numeric items in standard deviations from the sample mean. By default this is done
         when there are several, since their units may differ.
@@ -62,7 +66,9 @@ def responses(
     if standardize and categorical:
         raise ModelError("standardize is for numeric items, and these are categorical")
     summary = result.summary(level)
-    table = pd.concat([_item_cells(result, summary, item) for item in chosen], ignore_index=True)
+    tables, phrases = zip(*(_item_cells(result, summary, x, group) for x in chosen), strict=True)
+    table = pd.concat(tables, ignore_index=True)
+    notes += dict.fromkeys(phrase for own in phrases for phrase in own)
     if (short := table[~table["implied"]]).shape[0] > len(names):
         table = short
     table = _at_time(result, table, time, notes)
@@ -99,7 +105,10 @@ def _items(result: Result, items: str | Sequence[str] | None) -> tuple[list[str]
     """The items to show, whether they are categorical, and a note of any left out."""
     kinds = {item: f.categorical for f in result.model.measurement for item in f._responses()}
     if items is None:
-        kind = next(f.categorical for f in result.model.measurement if not f.about_missing)
+        kinds = {x: kind for x, kind in kinds.items() if x not in known_items(result.model)}
+        answers = (f for f in result.model.measurement if not (f.about_missing or f.tells_state))
+        if (kind := next((f.categorical for f in answers), None)) is None:
+            raise ModelError("the states are known, so there are no response profiles to draw")
         chosen = [item for item in kinds if kinds[item] == kind]
         note = f"{'categorical' if kind else 'numeric'} items only"
         return chosen, kind, [note] * (len(chosen) < len(kinds))
@@ -113,10 +122,13 @@ def _items(result: Result, items: str | Sequence[str] | None) -> tuple[list[str]
     return chosen, kinds[chosen[0]], []
 
 
-def _item_cells(result: Result, summary: pd.DataFrame, item: str) -> pd.DataFrame:
+def _item_cells(
+    result: Result, summary: pd.DataFrame, item: str, group: Group
+) -> tuple[pd.DataFrame, list[str]]:
     """An item's estimates by ``state``, ``level`` and ``time``, with None for an axis it lacks."""
-    dims = result.params[f"response_{item}"].dims
-    table = extract.cells(result, summary, f"response_{item}")
+    name = f"response_{item}"
+    table, notes = extract.one_group(result, extract.cells(result, summary, name), name, group)
+    dims = result.params[name].dims[len(notes) :]
     found = table[["state", "estimate", "lower", "upper"]].assign(
         item=item, level=None, time=None, rank=0, implied=False, binary=False
     )
@@ -131,7 +143,7 @@ def _item_cells(result: Result, summary: pd.DataFrame, item: str) -> pd.DataFram
             binary=binary,
             implied=binary & (rank == 0),
         )
-    return found.sort_values("rank", kind="stable")
+    return found.sort_values("rank", kind="stable"), notes
 
 
 def _at_time(result: Result, table: pd.DataFrame, time: Label, notes: list[str]) -> pd.DataFrame:

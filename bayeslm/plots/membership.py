@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from bayeslm.arrays import Floats, Ints
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
-from bayeslm.hints import Label
+from bayeslm.hints import Decoding, Group, Label
+from bayeslm.model.groups import Memberships
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, estimate_of
 
 #: Above this many shapes, vector files get a bitmap of them, which stays small.
 _MOST_SHAPES = 2000
@@ -30,6 +31,7 @@ def state_shares(
     result: Result,
     *,
     panel: Panel | None = None,
+    group: Group = None,
     state_labels: Labels = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -42,6 +44,8 @@ def state_shares(
         A `Fit` or a `Posterior`.
     panel
         The subjects whose covariates are averaged over; the fitted ones by default.
+    group
+        Keep to one group of a column in ``by``. By default everybody counts.
     state_labels
         The states' names: a list, or a dictionary by state number.
     level
@@ -54,7 +58,7 @@ def state_shares(
     matplotlib.axes.Axes
     """
     names = extract.state_names(result, state_labels)
-    table, k = result.state_shares(level, panel), len(names)
+    table, k = result.state_shares(level, panel, group=group), len(names)
     drawn = [
         series.Series.of(name, style, table.iloc[at::k])
         for at, (name, style) in enumerate(zip(names, canvas.styles(k), strict=True))
@@ -63,7 +67,8 @@ def state_shares(
     series.curves(ax, canvas.time_axis(ax, table.iloc[::k, 0], table.columns[0]), drawn)
     ax.set(ylabel="Share of subjects", ylim=(0, None))
     series.legend(ax, drawn)
-    canvas.title(ax, "State shares", [extract.interval_note(result, level)])
+    groups = extract.group_names(result, extract.groups_in(result, group))
+    canvas.title(ax, "State shares", [*groups, extract.interval_note(result, level)])
     return ax
 
 
@@ -71,7 +76,8 @@ def paths(
     result: Result,
     *,
     panel: Panel | None = None,
-    method: Literal["viterbi", "local"] = "viterbi",
+    group: Group = None,
+    method: Decoding = "viterbi",
     sort: Literal["start", "end", "mean"] = "start",
     state_labels: Labels = None,
     ax: Axes | None = None,
@@ -87,6 +93,8 @@ def paths(
         A `Fit` or a `Posterior`.
     panel, method
         As in ``result.decode``.
+    group
+        As in `state_shares`.
     sort
         ``"start"``: by the first state, then the second, and so on. ``"end"``: the same from the
         last occasion backwards. ``"mean"``: by the mean state, which suits long panels.
@@ -102,6 +110,11 @@ def paths(
     names = extract.state_names(result, state_labels)
     sort = extract.choose("sort", sort, ["start", "end", "mean"])
     decoded, panel = result.decode(panel, method), extract.panel_of(result, panel)
+    chosen = extract.groups_in(result, group)
+    members = Memberships(panel, estimate_of(result).structure.schema.groups)
+    decoded = decoded[
+        members.among(chosen, panel.grid.offsets[panel.ids.get_indexer(decoded.iloc[:, 0])])
+    ]
     # By position, because the id or time column may itself be called "state".
     ids, times, state = (decoded.iloc[:, at] for at in range(3))
     subject, occasion = panel.ids.get_indexer(ids), panel.times.get_indexer(times)
@@ -127,6 +140,7 @@ def paths(
     own = decoded.iloc[:, 3:].to_numpy()[np.arange(len(state)), state.to_numpy() - 1]
     certainty = np.average(own, weights=panel.grid.weights[subject])
     notes = [
+        *extract.group_names(result, chosen),
         f"{len(distinct):,} path{'s' * (len(distinct) > 1)}",
         f"states' mean probability {certainty:.2f}",
     ]

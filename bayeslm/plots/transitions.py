@@ -12,7 +12,7 @@ from matplotlib.path import Path
 
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
-from bayeslm.hints import Label
+from bayeslm.hints import Group, Label
 from bayeslm.plots import canvas, extract
 from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
@@ -37,6 +37,8 @@ class _Matrix(NamedTuple):
 
     def text(self, u: int, v: int) -> str:
         value, lower, upper = self.estimate[u, v], self.lower[u, v], self.upper[u, v]
+        if np.isnan(value):
+            return "not\nreached"
         if self.fixed(u, v):
             return f"{value:.2f}\nfixed"
         if np.isnan(lower + upper):
@@ -51,12 +53,15 @@ def _matrix(
     period: Label,
     cluster_class: int | None,
     previous_state: int | None,
+    group: Group,
 ) -> _Matrix:
     names = extract.state_names(result, state_labels)
     if len(names) == 1:
         raise ModelError("a model with one state has no transitions to draw")
     table = extract.cells(result, result.summary(level), "transition")
-    table, notes = extract.one_matrix(result, table, names, period, cluster_class, previous_state)
+    table, notes = extract.one_matrix(
+        result, table, names, period, cluster_class, previous_state, group
+    )
     if result.model.transition.formula:
         notes.append("averaged over covariates")
     estimate, lower, upper = (
@@ -71,6 +76,7 @@ def transition_heatmap(
     period: Label = None,
     cluster_class: int | None = None,
     previous_state: int | None = None,
+    group: Group = None,
     state_labels: Labels = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -81,7 +87,7 @@ def transition_heatmap(
     ----------
     result
         A `Fit` or a `Posterior`.
-    period, cluster_class, previous_state
+    period, cluster_class, previous_state, group
         Which matrix, by its label on that axis of ``result.params["transition"]``. The default
         is the first, and the title says which is shown. Previous state 0 is the first move.
     state_labels
@@ -95,7 +101,7 @@ def transition_heatmap(
     -------
     matplotlib.axes.Axes
     """
-    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state)
+    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state, group)
     k, rows = len(matrix.names), [canvas.plain(name, 20) for name in matrix.names]
     cell = max(1.05, 3.2 / k)
     columns = [canvas.plain(name, int(cell / canvas.CHARACTER) - 1) for name in matrix.names]
@@ -131,6 +137,7 @@ def transition_diagram(
     period: Label = None,
     cluster_class: int | None = None,
     previous_state: int | None = None,
+    group: Group = None,
     threshold: float = 0.01,
     state_labels: Labels = None,
     level: float = 0.95,
@@ -144,7 +151,7 @@ def transition_diagram(
     ----------
     result
         A `Fit` or a `Posterior`.
-    period, cluster_class, previous_state
+    period, cluster_class, previous_state, group
         Which matrix, as in `transition_heatmap`.
     threshold
         Moves less probable than this get no arrow; the title says so if there are any.
@@ -159,14 +166,16 @@ def transition_diagram(
     -------
     matplotlib.axes.Axes
     """
-    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state)
+    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state, group)
     if not 0 <= threshold <= 1:
         raise ModelError(f"threshold must be a probability, not {threshold!r}")
     k = len(matrix.names)
     possible = [
         (u, v)
         for u, v in np.ndindex(k, k)
-        if u != v and not (matrix.fixed(u, v) and matrix.estimate[u, v] == 0)
+        if u != v
+        and not np.isnan(matrix.estimate[u, v])
+        and not (matrix.fixed(u, v) and matrix.estimate[u, v] == 0)
     ]
     moves = [move for move in possible if matrix.estimate[move] >= threshold]
     if len(moves) < len(possible):
@@ -190,7 +199,8 @@ def transition_diagram(
         corner = u - _HALF_BOX, -half
         ax.add_patch(Rectangle(corner, 2 * _HALF_BOX, 2 * half, fc=tint, ec=style.color, lw=1.6))
         ax.text(u, half - 0.07, name, va="top", size=9 * scale, weight="bold", **words)
-        ax.text(u, 0.06 - half, f"stay {matrix.text(u, u)}", va="bottom", size=8 * scale, **words)
+        stay = "stay " * (not np.isnan(matrix.estimate[u, u])) + matrix.text(u, u)
+        ax.text(u, 0.06 - half, stay, va="bottom", size=8 * scale, **words)
     for u, v in moves:
         path, apex = _arc(u, v, k, half)
         thickness = scale * (0.7 + 6 * matrix.estimate[u, v])

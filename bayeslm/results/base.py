@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, TypeVar, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,11 @@ from bayeslm import display
 from bayeslm.data.panel import Panel
 from bayeslm.decoding import forecasts
 from bayeslm.decoding.decoder import probability_columns
+from bayeslm.decoding.filtering import filtered
 from bayeslm.errors import ModelError
 from bayeslm.estimates import base, derived
 from bayeslm.estimates.base import Estimate, Method
-from bayeslm.hints import Covariates, ErrorKind, Frame, Seed
+from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Seed
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parameters.priors import Prior
@@ -68,9 +69,7 @@ class Result(Generic[Inner]):
         """Each parameter's prior. Maximum likelihood uses none of them."""
         return self._estimate.structure.priors
 
-    def decode(
-        self, panel: Panel | None = None, method: Literal["viterbi", "local"] = "viterbi"
-    ) -> pd.DataFrame:
+    def decode(self, panel: Panel | None = None, method: Decoding = "viterbi") -> pd.DataFrame:
         """Each subject's state at each occasion, up to its last row.
 
         Parameters
@@ -79,23 +78,22 @@ class Result(Generic[Inner]):
             The fitted panel by default, or new subjects.
         method
             ``"viterbi"``: the most probable whole path, with any classes summed out. ``"local"``:
-            the most probable state at each occasion.
+            the most probable state at each occasion. ``"filter"``: the same, given only the
+            responses up to that occasion.
 
         Returns
         -------
         pandas.DataFrame
-            The panel's id and time, ``state``, and each state's probability given all the
+            The panel's id and time, ``state``, and each state's probability given those
             responses, ``p_1`` to ``p_k``. A posterior averages over its draws.
         """
-        if method not in ("viterbi", "local"):
-            raise ModelError(f'method must be "viterbi" or "local", not {method!r}')
-        decoder = self._estimate.decoder(panel)
-        local = decoder.local(self._estimate.thetas(base.AVERAGED_DRAWS))
-        state = (
-            local.argmax(1)
-            if method == "local"
-            else decoder.viterbi(self._estimate.thetas(base.PATH_DRAWS))
-        )
+        if method not in get_args(Decoding):
+            raise ModelError(f'method must be "viterbi", "local" or "filter", not {method!r}')
+        decoder, thetas = self._estimate.decoder(panel), self._estimate.thetas(base.AVERAGED_DRAWS)
+        local = filtered(decoder, thetas) if method == "filter" else decoder.local(thetas)
+        state = local.argmax(1)
+        if method == "viterbi":
+            state = decoder.viterbi(self._estimate.thetas(base.PATH_DRAWS))
         return decoder.frame({"state": state + 1, **probability_columns(local)})
 
     def sample_paths(
@@ -172,18 +170,24 @@ class Result(Generic[Inner]):
         return self._estimate.score(panel)
 
     def state_shares(
-        self, level: float = 0.95, panel: Panel | None = None, *, errors: ErrorKind = "observed"
+        self,
+        level: float = 0.95,
+        panel: Panel | None = None,
+        *,
+        errors: ErrorKind = "observed",
+        group: Group = None,
     ) -> pd.DataFrame:
         """The share that the model puts in each state at each time, with an interval.
 
         It is averaged over the covariates of the subjects whose rows reach that time. Under
         `Dropout` it is the share if nobody left: everybody counts up to the last time, with their
         last known covariates. Where lagged responses drive the transitions, it comes from 20,000
-        simulated subjects. ``errors`` is as in `Fit.standard_errors`.
+        simulated subjects. ``errors`` is as in `Fit.standard_errors`. A ``group`` of a column in
+        ``by`` keeps to its subjects.
         """
         structure, observations = self._estimate.read(panel)
         middle = self._estimate.thetas(base.AVERAGED_DRAWS).mean(axis=0)
-        shares = derived.state_shares(structure, observations, middle)
+        shares = derived.state_shares(structure, observations, middle, group)
         return self._estimate.intervals(shares, level, True, errors)
 
     def probabilities_at(

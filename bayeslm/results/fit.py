@@ -98,7 +98,8 @@ class Fit(Result[Maximum]):
         """Each estimate with its standard error and interval.
 
         Intervals for probabilities are made on the logit scale, so they stay inside 0..1. The
-        ``note`` is ``fixed``, ``boundary``, ``constrained`` or ``unidentified``, if any.
+        ``note`` is ``fixed``, ``boundary``, ``constrained``, ``unidentified`` or
+        ``unreachable``, if any.
         """
         return self._estimate.summary(level, errors)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +16,15 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError
 from bayeslm.formulas import check_formula
 from bayeslm.kernel.tree import ranges
-from bayeslm.model.description import Description, covariates_of, formulas_of, items_of, max_lag
+from bayeslm.model.description import (
+    Description,
+    covariates_of,
+    formulas_of,
+    groups_of,
+    items_of,
+    max_lag,
+)
+from bayeslm.model.groups import Memberships
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
 
@@ -44,9 +52,11 @@ def copies(
     """
     lengths = stop - first
     cells = ranges(first, lengths)
-    grid, items = panel.grid, items_of(model)
+    grid, items, constant = panel.grid, items_of(model), groups_of(model)
     columns = {
-        name: panel.column(name, cells, carry=panel.fill == "carry" and name not in items)
+        name: panel.column(
+            name, cells, carry=name in constant or (panel.fill == "carry" and name not in items)
+        )
         for name in dict.fromkeys(
             [panel.time, *filter(None, [panel.cluster]), *covariates_of(model), *also]
         )
@@ -102,7 +112,8 @@ class Generator:
     """Simulates the cells of a panel made by `copies`, from each subject's ``start``.
 
     ``asked`` says for each response at which cells it may be given. Without ``hide``, the model's
-    own missingness and dropout remove nothing.
+    own missingness and dropout remove nothing. Responses that were ``observed`` at these cells say
+    how exactly the drawn ones are recorded.
     """
 
     def __init__(
@@ -112,11 +123,13 @@ class Generator:
         start: Ints,
         asked: dict[str, Bools],
         hide: bool = True,
+        observed: Mapping[str, Floats] | None = None,
     ) -> None:
         self.hiding = structure.model.measurement if hide else ()
         self.structure, self.panel, self.start, self.asked = structure, panel, start, asked
         self.stop = panel.grid.offsets[1:]
-        self.fed_back = fed_back(structure.model)
+        self.fed_back, self.observed = fed_back(structure.model), observed or {}
+        self.members = Memberships(panel, structure.schema.groups)
         self._known: dict[tuple[str, int], tuple[Ints, Floats]] = {}
 
     def _covariates(self, panel: Panel, key: str, cells: Ints, step: int) -> Floats:
@@ -140,11 +153,11 @@ class Generator:
         """A table's profile, or for the chain its kernel cells, at some cells."""
         structure, table = self.structure, self.structure.tables[index]
         classes, periods, nodes = table.groups
-        period = table.period(panel.grid.occasion[cells])
+        period = table.stratum(panel.grid.occasion[cells], self.members.at(table.by, cells))
         groups = (klass * (classes > 1) * periods + period) * nodes + node * (nodes > 1)
         back: slice | Ints = slice(None)
         if table.terms:
-            x = self._covariates(panel, table.terms, cells, step) - table.centre
+            x = table.columns(self._covariates(panel, table.terms, cells, step), period)
         else:
             groups, back = np.unique(groups, return_inverse=True)
             x = np.empty((len(groups), 0))
@@ -248,6 +261,8 @@ class Generator:
             profile = self._rows(panel, index, at, step, 0, node[use], coefficients)
             answers = table.draw(rng, profile[np.arange(len(at)), drawn.state[at]])
             for item, values, mask in zip(table.items, answers, wanted, strict=True):
+                if item in self.observed:
+                    values = table.recorded(values, drawn.state[at], self.observed[item][at])
                 drawn.responses[item][at] = np.where(mask[use], values, np.nan)
                 if item in self.fed_back:
                     given = panel.frame.get(item, pd.Series(np.nan, index=panel.frame.index))

@@ -92,6 +92,7 @@ class Replicator:
             self.panel.grid.offsets[:-1] + max_lag(model),
             asked,
             not same_gaps,
+            self.observed,
         )
         self.modelled = cells >= np.repeat(observations.start[self.subjects], lengths)
 

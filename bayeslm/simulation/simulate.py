@@ -16,11 +16,13 @@ from bayeslm.model.description import (
     check_model,
     covariates_of,
     formulas_of,
+    groups_of,
     items_of,
     max_lag,
     measured_by_time,
 )
 from bayeslm.model.encoding import encoding_of
+from bayeslm.model.groups import learn_groups
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.observations import Observations, check_panel
 from bayeslm.model.occasions import later_times, on_fitted_times, to_last_time
@@ -98,6 +100,8 @@ def simulate(
     start = np.minimum(laid.grid.offsets[:-1] + max_lag(model), laid.grid.offsets[1:])
     rng = np.random.default_rng(seeds(seed, 1))
     structure = Structure(model, _schema(model, params, known, laid, start), len(laid.times))
+    if known and model.fixed:
+        _check_reach(model, known, structure, len(laid.times))
     rows = template.grid.row[cells]
     # Nobody can be seen to leave after a wave that they missed.
     asked = dict.fromkeys(leaving_indicators(model.measurement), rows >= 0)
@@ -124,6 +128,17 @@ def simulate(
     # The template has raised whatever there is to say about these times.
     with noting(silent=True):
         return Panel(frame, *keys, align=template.align, fill=template.fill)
+
+
+def _check_reach(model: LatentMarkov, known: Schema, structure: Structure, n_times: int) -> None:
+    """A fit's ``params`` hold placeholders for what its own chains could not reach."""
+    schema = structure.schema
+    try:
+        fitted = Structure(model, known)
+    except (KeyError, ModelError):
+        # They are another model's, then.
+        return
+    fitted.check_reach([schema.first, *schema.late_starts], n_times, schema.asked)
 
 
 def _template(
@@ -164,13 +179,17 @@ def _template(
     )
 
 
-def _levels(family: Family, item: str, params: Arrays) -> pd.Index:
+def _levels(model: LatentMarkov, family: Family, item: str, params: Arrays) -> pd.Index:
     labels = getattr(params, "indexes", {}).get(f"{item}_level")
     if labels is None and (declared := family._declared(item)) is not None:
         labels = pd.Index(declared)
     if labels is not None:
         return labels
-    if count := family._levels_in(item, {name: np.shape(x) for name, x in params.items()}):
+    if (usual := family._usual_levels(item, model.states)) is not None:
+        return pd.Index(usual)
+    arrays = [*model.to_dict().get("fixed", {}).items(), *params.items()]
+    shapes = {name: np.shape(x) for name, x in arrays}
+    if count := family._levels_in(item, shapes):
         return pd.RangeIndex(count)
     raise ModelError(f"params does not show the categories of {item!r}; give its family levels")
 
@@ -180,7 +199,7 @@ def _schema(
 ) -> Schema:
     """Labels from ``params`` and the model; scales from the fit behind ``params`` or the panel."""
     levels = {
-        name: _levels(family, name, params)
+        name: _levels(model, family, name, params)
         for family in model.measurement
         if family.categorical
         for name in responses_of([family])
@@ -227,4 +246,13 @@ def _schema(
             if same and same.text == text
             else Terms.learn(text, stand_in, observations.cells(key))
         )
-    return Schema(times, max_lag(model), levels, margins, asked, terms)
+    groups = {
+        x: known.groups[x]
+        if known and x in known.groups
+        else learn_groups(panel, x, observations.subjects)
+        for x in groups_of(model)
+    }
+    late = tuple(at for at in observations.entries.tolist() if at != max_lag(model))
+    if known and times is known.times:
+        late = tuple(sorted({*late, *known.late_starts}))
+    return Schema(times, max_lag(model), levels, margins, asked, terms, (), groups, late)

@@ -1,0 +1,1 @@
+"""Fixed and equal values: from the labels that users write to the parameters that are left."""
