@@ -195,7 +195,7 @@ MODELS = {
         3, [YV, ABC], transition=Transition("independent", formula="x", breaks=[2])
     ),
     "overdispersed": Model(
-        2, [NegativeBinomial("n", "z + offset(x)", zero_inflated=True, slopes="state"), YV]
+        2, [YV, NegativeBinomial("n", "z + offset(x)", zero_inflated=True, slopes="state")]
     ),
     "zero_inflated": Model(2, [Poisson("n", zero_inflated=True), YV]),
     "other_slopes": Model(
@@ -226,6 +226,12 @@ MODELS = {
 CHOSEN = {
     "multinomial_design": {"transition_beta": [[-1.2, -3.2], [-1.6, -2.8]]},
     "multilevel_five_states": {"transition_change": [[0.9, 0.1], [0.5, 0.5]]},
+    "zeros_under_covariates": {
+        "transition_baseline": [
+            [[0.6, 0.2, 0.2], [0.4, 0.5, 0.1], [0.3, 0.1, 0.6]],
+            [[0.6, 0.2, 0.2], [0.0, 0.8, 0.2], [0.2, 0.1, 0.7]],
+        ]
+    },
     "other_slopes": {"response_y_coef": [[0, 0.5, 0.2]]},
     "marginal_by_time": {"response_y_coef": [[0.5, 0.2]]},
     "overdispersed": {"response_n_location": [1.0, 2.5]},

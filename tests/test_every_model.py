@@ -253,7 +253,7 @@ def test_result_methods(name, estimate, tmp_path, monkeypatch):
     assert len(ahead) == 2 * len(small.ids)
     np.testing.assert_allclose(probabilities(ahead).sum(1), 1)
 
-    shares = result.state_shares(panel=small)
+    shares = quietly(result.state_shares, panel=small)
     np.testing.assert_allclose(shares.groupby("time")["estimate"].sum(), 1)
     moves = result.probabilities_at().dropna()
     assert (
@@ -288,7 +288,9 @@ def test_replicates_resemble_the_data(name):
 
 def test_bootstrap_stays_around_the_estimate(name):
     fit = table.fit(name)
-    item = next(x for x in fit.params if x.startswith("response"))
+    item = next(
+        (x for x in fit.params if x.startswith("response") and x != "response_s"), "transition"
+    )
     for kind in ("parametric", "cluster" if fit.panel.cluster else "subject"):
         replicates = quietly(blm.bootstrap, fit, 3, kind, seed=0).replicates
         gap = abs(replicates[item] - fit.params[item])

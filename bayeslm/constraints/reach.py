@@ -60,7 +60,8 @@ class Reach:
             _without_idle(p, marked(p.free.shape, p.name, idle))
             for p in symbols.parameters.values()
         ]
-        free = {p.name: p.free for p in self.parameters}
+        # All that is reported must be on the recording before it is searched.
+        shown, free = symbols.shown, {p.name: p.free for p in self.parameters}
         behind = recorder.after(i for i, (x, at) in symbols.entry.items() if not free[x].flat[at])
 
         def void(array: Array) -> Bools:
@@ -68,9 +69,7 @@ class Reach:
             return np.reshape(found, array.shape).astype(bool)
 
         #: The reported cells, and each table's rows, that rest on those entries.
-        self.void = {
-            name: mask for name, x in symbols.shown.items() if (mask := void(x.values)).any()
-        }
+        self.void = {name: mask for name, x in shown.items() if (mask := void(x.values)).any()}
         self.void_rows = [void(own).any(axis=-1) for own in rows]
 
     def _populations(self) -> Iterator[tuple[dict[str | None, int], list[int]]]:

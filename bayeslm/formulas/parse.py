@@ -45,7 +45,7 @@ class FormulaInfo:
     lagged: tuple[str, ...]
     current: tuple[str, ...]
     max_lag: int
-    offsets: int
+    offsets: int = 0
 
 
 def is_offset(term: Term) -> bool:

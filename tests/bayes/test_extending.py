@@ -35,6 +35,10 @@ def test_a_tensor_can_take_the_place_of_every_parameter(name):
     fit = table.fit(name)
     structure, truth = fit._estimate.structure, table.truth(name)
     owners = _owners(structure, ())
+    if structure.constraints:
+        with pytest.raises(blm.ModelError, match="build the constraint into your tensor"):
+            blm.build(fit.model, fit.panel, parameters={x: truth[x].values for x in owners})
+        return
     assert sorted(p.name for own in owners.values() for p in own) == sorted(structure.priors)
     with pm.Model() as built:
         step = pm.Normal("step")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayeslm as blm
-from tests import simple
+from tests import simple, table
 from tests.table import quietly
 
 BY_TIME = blm.LatentMarkov(
@@ -79,3 +79,9 @@ def test_a_test_passes_over_the_rows_that_neither_model_reaches():
     test = blm.lr_test(*(blm.fit_ml(model, panel, seed=1) for model in (small, large)))
     assert test.df == 1
     np.testing.assert_array_equal(test.weights, [0, 1])
+
+
+def test_nor_have_their_intercepts_though_the_slopes_are_estimated():
+    notes = quietly(table.fit("zeros_under_covariates").summary)["note"]
+    assert notes["transition_intercept[to 2, 1, 3]"] == "unreachable"
+    assert notes["transition_intercept[after 2, 1, 3]"] == notes["transition_coef[x, 1, 3]"] == ""

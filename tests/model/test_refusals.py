@@ -100,6 +100,7 @@ def fit(model, *size):
 
 y, many = Categorical("y0"), [f"y{j}" for j in range(60)]
 each = Transition(by_time=True)
+ONE_STATE = {"initial": [1], "transition": [[1]], "response_y": [[0.5, 0.5]]}
 tries = {
     "states": lambda: LatentMarkov(10**9, y),
     "states of a second-order chain": lambda: LatentMarkov(40, y, transition=Transition(order=2)),
@@ -107,6 +108,10 @@ tries = {
     "quadrature nodes": lambda: LatentMarkov(2, y, quadrature=10**9),
     "correlated items of Gaussian": lambda: blm.Gaussian(many),
     "class paths": fit(LatentMarkov(2, y, clusters=Clusters(3, dynamic=True)), 500, 1, 2),
+    "observed groups": lambda: blm.fit_ml(
+        LatentMarkov(2, Categorical("y", by="id")),
+        blm.simulate(LatentMarkov(1, Categorical("y")), ONE_STATE, n_subjects=9000, n_times=2),
+    ),
     "parameters": fit(LatentMarkov(50, Categorical(many)), 2, 60, 5),
     "probabilities in one table": fit(LatentMarkov(50, y, transition=each), 9000, 1, 2),
     "joint cells of Marginal": fit(LatentMarkov(2, Marginal(many)), 2, 60, 5),
