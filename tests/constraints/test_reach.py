@@ -36,8 +36,8 @@ def test_one_state_and_then_two_are_two_separate_models(fit):
 
 def test_they_have_no_figures(fit):
     post = quietly(blm.sample, fit.model, fit.panel, 100, 2, 1)
-    for table in (fit.summary(), post.summary(), quietly(blm.bootstrap, fit, 3, seed=1).summary()):
-        rows = table.loc[["transition[2, 2, 1]", "response_a[1, 2, 0]"]]
+    for shown in (fit.summary(), post.summary(), quietly(blm.bootstrap, fit, 3, seed=1).summary()):
+        rows = shown.loc[["transition[2, 2, 1]", "response_a[1, 2, 0]"]]
         assert rows.select_dtypes("number").isna().all(axis=None)
     assert (fit.summary()["note"] == "unreachable").sum() == 8
     assert fit.probabilities_at()["from_state"].tolist() == [1, 1]
