@@ -22,6 +22,7 @@ _HOMES = {
     "bayes.nuts": ["sample"],
     "bayes.op": ["forward_logp"],
     "data.panel": ["Panel"],
+    "estimates.evidence": ["Evidence"],
     "files.read": ["read_panel"],
     "errors": ["DataError", "FitWarning", "ModelError"],
     "ml.fit": ["fit_ml"],
@@ -71,6 +72,7 @@ if TYPE_CHECKING:
     from bayeslm.errors import DataError as DataError
     from bayeslm.errors import FitWarning as FitWarning
     from bayeslm.errors import ModelError as ModelError
+    from bayeslm.estimates.evidence import Evidence as Evidence
     from bayeslm.families.categorical import Categorical as Categorical
     from bayeslm.families.gaussian import Gaussian as Gaussian
     from bayeslm.families.known import Known as Known

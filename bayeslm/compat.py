@@ -98,6 +98,15 @@ def diagnostics(draws: Floats) -> dict[str, Floats]:
         }
 
 
+def loo(groups: dict[str, xr.Dataset]) -> tuple[float, float, Floats]:
+    """The expected log predictive density, its error, and each unit's Pareto k."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = arviz().loo(inference_data(groups), pointwise=True)
+    elpd = found["elpd_loo"] if arviz().__version__.startswith("0.") else found.elpd
+    return float(elpd), float(found.se), np.asarray(found.pareto_k)
+
+
 def nutpie() -> Any:
     arviz()
     import nutpie

@@ -64,7 +64,7 @@ Fixed: TypeAlias = Mapping[str, ArrayLike]
 #: Sets of such labels.
 Equal: TypeAlias = Sequence[Sequence[str]]
 Decoding: TypeAlias = Literal["viterbi", "local", "filter"]
-Criterion: TypeAlias = Literal["bic", "aic", "sabic"]
+Criterion: TypeAlias = Literal["bic", "aic", "sabic", "evidence", "loo"]
 Align: TypeAlias = Literal["first", "entry"]
 Fill: TypeAlias = Literal["carry"]
 #: What a file has in place of a missing value.

@@ -18,6 +18,8 @@ class Design(NamedTuple):
     truth: dict[str, Any]
     #: Subjects in each cluster; 0 for none.
     cluster_size: int = 0
+    #: The subjects in each panel of the calibration study.
+    calibrated_on: int = 150
 
     def template(self, n: int) -> blm.Panel:
         """Fixed covariates, x by wave and z by subject, and stand-ins for the responses."""
@@ -131,6 +133,12 @@ DESIGNS = {
         ),
         _RARE,
         cluster_size=5,
+    ),
+    # Few subjects leave open which state has the larger share, and each answer is a mode.
+    "several modes": Design(
+        blm.LatentMarkov(2, _BINARY, fixed={"initial": [0.65, 0.35]}),
+        {"transition": [[0.85, 0.15], [0.25, 0.75]], **_RESPONSES},
+        calibrated_on=25,
     ),
 }
 

@@ -17,7 +17,7 @@ from bayeslm.likelihood.report import as_dataset, report
 from bayeslm.simulation.predictive import prior_draw
 from studies.designs import DESIGNS, NULL
 
-COVERAGE_SUBJECTS, CALIBRATION_SUBJECTS, TEST_SUBJECTS = 1000, 150, 1000
+COVERAGE_SUBJECTS, TEST_SUBJECTS = 1000, 1000
 #: A true value is ranked among this many draws.
 RANKED = 99
 
@@ -47,7 +47,7 @@ def ranks(name: str, seed: int) -> pd.Series:
     The truth and every draw get the same labelling rule, since a label is no parameter.
     """
     design = DESIGNS[name]
-    template = design.template(CALIBRATION_SUBJECTS)
+    template = design.template(design.calibrated_on)
     prior = bind(design.model, template)
     theta = prior_draw(prior, np.random.default_rng(seed))
     params = as_dataset(prior.structure, report(prior.structure, theta, prior))

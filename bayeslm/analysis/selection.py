@@ -7,10 +7,11 @@ import html
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
-from typing import get_args
 
 import pandas as pd
 
+from bayeslm.analysis.criteria import RULES, posterior_columns, with_probabilities
+from bayeslm.bayes.nuts import sample
 from bayeslm.chains.clusters import Clusters
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, noting, warn
@@ -22,10 +23,12 @@ from bayeslm.parallel import progress_bar, whole_number
 from bayeslm.parts.spec import Spec
 from bayeslm.results.base import estimate_of
 from bayeslm.results.fit import Fit
+from bayeslm.results.posterior import Posterior
 
 #: A candidate's number of states, or its numbers of states and classes.
 Key = int | tuple[int, ...]
-_CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
+#: Chains that disagree by more than this can mislead the choice.
+_ROUGH_R_HAT = 1.05
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,19 @@ class Selection:
     table : pandas.DataFrame
         One row for each candidate: ``states`` (and ``classes``), ``loglik``, ``n_params``, ``aic``,
         ``bic``, ``sabic`` (BIC with (n + 2) / 24 for n), ``entropy``, how many of the ``starts``
-        ``reached_best``, and the number of its ``warnings``, and its ``rank``.
+        ``reached_best``, and the number of its ``warnings``, and its ``rank``. Choosing by
+        evidence adds ``log_evidence``, its Monte Carlo error and the candidate's ``probability``;
+        choosing by LOO adds ``elpd`` and its standard error.
     fits : dict
         Each candidate's `Fit`, by its number of states, or by (states, classes).
     best : Fit
-        The one with the lowest ``criterion``.
+        The one that is best by the ``criterion``.
     failures : dict
         Why each candidate that is not in the table could not be fitted.
     warnings : list of str
         The doubts about the choice itself.
+    posteriors : dict
+        Under ``"evidence"`` or ``"loo"``, each candidate's `Posterior`, by the keys of ``fits``.
     """
 
     table: pd.DataFrame
@@ -54,16 +61,17 @@ class Selection:
     criterion: Criterion
     failures: dict[Key, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    posteriors: dict[Key, Posterior] = field(default_factory=dict)
 
     def _shown(self) -> pd.DataFrame:
-        lowest = self.table[self.criterion] == self.table[self.criterion].min()
-        digits = {"loglik": 3, "aic": 1, "bic": 1, "sabic": 1, "entropy": 3}
-        same = self.table["rank"].equals(self.table["n_params"]) if "rank" in self.table else False
-        return (
-            self.table.drop(columns=["rank"] * same)
-            .round(digits)
-            .assign(best=lowest.map({True: self.criterion.upper(), False: ""}))
-        )
+        rule, table = RULES[self.criterion], self.table
+        digits = {"loglik": 3, "aic": 1, "bic": 1, "sabic": 1, "entropy": 3, "probability": 3}
+        digits |= {"log_evidence": 2, "log_evidence_se": 2, "elpd": 1, "elpd_se": 1}
+        same = table["rank"].equals(table["n_params"]) if "rank" in table else False
+        hidden = ["rank"] * same + ["aic", "sabic", "reached_best", "starts"] * rule.bayesian
+        best = table[rule.column] == table[rule.column].iloc[rule.best(table)]
+        marks = best.map({True: rule.title.removeprefix("the "), False: ""})
+        return table.drop(columns=hidden).round(digits).assign(best=marks)
 
     def __repr__(self) -> str:
         notes = (f"Warning: {message}" for message in self.warnings)
@@ -102,6 +110,13 @@ def _candidate(model: LatentMarkov, states: int, classes: int | None = None) -> 
     )
 
 
+def _with_priors(candidate: LatentMarkov, model: LatentMarkov, fit: Fit) -> LatentMarkov:
+    """With the model's priors. One state or one class lacks some of their parameters."""
+    lacking = candidate.states == 1 or (model.clusters and not candidate.clusters)
+    kept = {x: y for x, y in (model.priors or {}).items() if x in fit.priors or not lacking}
+    return dataclasses.replace(candidate, priors=kept)
+
+
 def select(
     model: LatentMarkov,
     panel: Panel,
@@ -114,7 +129,7 @@ def select(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Selection:
-    """Fit a model with several numbers of states, and of classes, by maximum likelihood.
+    """Fit a model with several numbers of states, and of classes, and choose between them.
 
     Only the best fit's warnings are raised; the others keep theirs in their ``warnings``. A
     candidate that cannot be fitted is left out, with a warning.
@@ -126,13 +141,14 @@ def select(
     states, classes
         The numbers to try. One state is tried with one class only.
     criterion
-        ``"bic"``, ``"aic"`` or ``"sabic"``.
+        ``"bic"``, ``"aic"`` or ``"sabic"``, from fits by maximum likelihood. ``"evidence"`` and
+        ``"loo"`` sample each candidate's posterior too, under the model's priors.
     starts, seed, executor, progress
         As in `fit_ml`.
     """
     check_model(model)
-    if criterion not in _CRITERIA:
-        raise ModelError(f"criterion must be one of {', '.join(_CRITERIA)}, not {criterion!r}")
+    if criterion not in RULES:
+        raise ModelError(f"criterion must be one of {', '.join(RULES)}, not {criterion!r}")
     ranges = {"states": _counts("states", states)}
     if classes is not None:
         ranges["classes"] = _counts("classes", classes)
@@ -142,37 +158,57 @@ def select(
         raise ModelError("classes need at least two states to act on; add to states")
     fits: dict[Key, Fit] = {}
     errors: dict[Key, ValueError] = {}
+    posteriors: dict[Key, Posterior] = {}
+    rule, rows = RULES[criterion], []
     with progress_bar(len(wanted), "Models", progress) as bar:
         for counts in wanted:
             key = counts if classes is not None else counts[0]
             try:
                 with noting(silent=True):
-                    fits[key] = fit_ml(
-                        _candidate(model, *counts),
-                        panel,
-                        starts,
-                        seed,
-                        executor=executor,
-                        progress=progress,
+                    candidate, more = _candidate(model, *counts), {}
+                    fit = fit_ml(
+                        candidate, panel, starts, seed, executor=executor, progress=progress
                     )
+                    if rule.bayesian:
+                        candidate = _with_priors(candidate, model, fit)
+                        drawn = sample(
+                            candidate,
+                            panel,
+                            seed=seed,
+                            executor=executor,
+                            starts=starts,
+                            progress=progress,
+                        )
+                        more = posterior_columns(criterion, drawn)
+                        more["warnings"], posteriors[key] = len(drawn.warnings), drawn
+                    fits[key] = fit
+                    rows.append(_row(fit, classes is not None) | more)
             except (DataError, ModelError) as error:
                 errors[key] = error
             bar.update()
     if not fits:
         raise next(iter(errors.values()))
-    table = pd.DataFrame([_row(fit, classes is not None) for fit in fits.values()])
-    best = list(fits.values())[int(table[criterion].argmin())]
+    table = pd.DataFrame(rows)
+    table = with_probabilities(table) if criterion == "evidence" else table
+    chosen = list(fits)[rule.best(table)]
+    best = fits[chosen]
     doubts = [f"the candidate {key} is left out: {error}" for key, error in errors.items()]
     doubts += _doubts(table, criterion, best, list(ranges))
-    for message in [*best.warnings, *doubts]:
+    doubts += [
+        f"the posterior of the candidate {key} may be wrong, and so its {rule.column}: {message}"
+        for key, drawn in posteriors.items()
+        if key != chosen and drawn.diagnostics["r_hat"] > _ROUGH_R_HAT
+        for message in drawn.warnings
+        if "R-hat" in message
+    ]
+    for message in [*(posteriors[chosen] if posteriors else best).warnings, *doubts]:
         warn(message)
     failures = {key: str(error) for key, error in errors.items()}
-    return Selection(table, fits, best, criterion, failures, doubts)
+    return Selection(table, fits, best, criterion, failures, doubts, posteriors)
 
 
 def _doubts(table: pd.DataFrame, criterion: Criterion, best: Fit, varied: list[str]) -> list[str]:
-    penalty = estimate_of(best).penalty(criterion)
-    doubts, row, name = [], table[criterion].argmin(), criterion.upper()
+    doubts, row, name = [], RULES[criterion].best(table), RULES[criterion].title
     for what in (what for what in varied if table[what].nunique() > 1):
         chosen = table[what].iloc[row]
         if chosen == table[what].max() or 1 < chosen == table[what].min():
@@ -181,6 +217,9 @@ def _doubts(table: pd.DataFrame, criterion: Criterion, best: Fit, varied: list[s
                 f"{name} chose {chosen} {what}, the end of the range that was fitted, so {more} "
                 f"may be better still; widen {what}"
             )
+    if RULES[criterion].bayesian:
+        return doubts
+    penalty = estimate_of(best).penalty(criterion)
     if penalty < 1:
         doubts.append(
             f"on so few subjects {name} charges only {penalty:.2f} for a "

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
 from bayeslm.arrays import Bools, Floats
-from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.errors import DataError, ModelError, suggest, warn
 from bayeslm.estimates.maximum import Maximum
 from bayeslm.hints import ErrorKind
 from bayeslm.model.structure import Structure
@@ -85,7 +85,10 @@ def _contrasts(
     and those cells. Fixed coefficients are not tested, and equal ones count once.
     """
     structure, fixed = maximum.structure, maximum.cells.variables(maximum.cells.fixed)
-    cells = {x: own & ~fixed[x].values for x, own in _coefficients(structure, term, of).items()}
+    every, estimates = _coefficients(structure, term, of), maximum.cells.variables(maximum.values)
+    cells = {name: own & ~fixed[name].values for name, own in every.items()}
+    if any(estimates[name].values[own & ~cells[name]].any() for name, own in every.items()):
+        warn(f"some coefficients of {term!r} are fixed away from zero; the test is of the others")
     if not any(own.any() for own in cells.values()):
         raise ModelError(f"the model fixes every coefficient of {term!r}, so there is no test")
     steps = 1e-3 * np.vstack([np.zeros(structure.size), np.eye(structure.size)])

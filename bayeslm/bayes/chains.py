@@ -15,6 +15,7 @@ import numpy as np
 from bayeslm import compat
 from bayeslm.arrays import Array, Floats
 from bayeslm.bayes.coordinates import Coordinates, coordinates
+from bayeslm.errors import ModelError
 from bayeslm.hints import Executor
 from bayeslm.kernel import callbacks
 from bayeslm.likelihood.binding import BoundModel
@@ -30,6 +31,8 @@ _STATS = {
     "step_size": "step_size",
     "acceptance_rate": "mean_tree_accept",
 }
+
+_DIRECTIONS = 200
 
 
 class Settings(NamedTuple):
@@ -48,16 +51,19 @@ class _Job(NamedTuple):
 def _start(job: _Job, seed: int) -> Floats:
     """A draw from the normal approximation, drawn in if the true density there is far lower."""
     centre, root, _, tape = job.coordinates
-    z, top = (
-        np.random.default_rng(seed).standard_normal(len(centre)),
-        job.bound.density(centre, tape),
+    rng, top = np.random.default_rng(seed), job.bound.density(centre, tape)
+    # A mode on the edge of the model has directions that lead straight out of it.
+    for _ in range(_DIRECTIONS):
+        z = rng.standard_normal(len(centre))
+        for _ in range(12):
+            point = job.bound.density(centre + root @ z, tape)
+            if point.usable and not point.value < top.value - 10 - 2 * len(z):
+                return z
+            z = z * 0.6
+    raise ModelError(
+        "no chain could start, since the posterior's mode is in a corner of what the model allows; "
+        "relax fixed, equal or the design, or use firmer priors"
     )
-    for _ in range(30):
-        point = job.bound.density(centre + root @ z, tape)
-        if point.usable and point.value > top.value - 10 - 2 * len(z):
-            break
-        z = z * 0.6
-    return z
 
 
 def _compiled(target: callbacks.Target, first: Floats) -> object:

@@ -39,7 +39,8 @@ class Coordinates(NamedTuple):
         return self.to_theta(self.centre + z @ self.root.T)
 
 
-def _covariance(objective: Objective, mode: Floats) -> Floats:
+def covariance_at(objective: Objective, mode: Floats) -> Floats:
+    """That of the normal approximation, made finite along flat directions."""
     information = curvature(objective, mode, np.eye(len(mode)))
     heights, axes = np.linalg.eigh(information + 0.01 * np.eye(len(mode)))
     return (axes / np.maximum(heights, 0.05)) @ axes.T
@@ -68,7 +69,7 @@ def _bent(y: Array, knees: Floats) -> tuple[Array, Array]:
 
 def coordinates(bound: BoundModel, mode: Floats) -> Coordinates:
     """Those for the posterior around ``mode``."""
-    structure, covariance = bound.structure, _covariance(bound.posterior, mode)
+    structure, covariance = bound.structure, covariance_at(bound.posterior, mode)
     basis = structure.directions(mode)[0]
     inverse = np.linalg.inv(basis)
     along, covariance = inverse @ mode, inverse @ covariance @ inverse.T
@@ -97,5 +98,5 @@ def coordinates(bound: BoundModel, mode: Floats) -> Coordinates:
         with np.errstate(all="ignore"):
             guess = covariance * np.outer(stretch, stretch)
             along = bfgs(objective, objective(along), guess, 1e-3, [], 30)[0].theta
-        covariance = _covariance(objective, along)
+        covariance = covariance_at(objective, along)
     return Coordinates(along, _root(covariance), recorder.tape(theta), tape)

@@ -25,6 +25,8 @@ from bayeslm.results.fit import Fit
 
 #: How many of EM's modes are followed up under the priors.
 _MODES = 5
+#: And so many in all, if their log-likelihoods are within this of the best.
+_MOST_MODES, _CLOSE = 16, 10.0
 
 
 def pymc_objective(bound: BoundModel, flat: bool, jacobian: bool = False) -> Objective:
@@ -115,7 +117,10 @@ def from_em(runner: search.Runner, count: int | None, seed: Seed, brief: bool = 
     bound, runs = runner.bound, search.explore(runner, count, seed, brief=brief)
     modes = search.distinct_modes(bound, runs)
     # Under the priors, a wide mode that many starts reach can outrank higher, narrow ones.
-    modes = modes[:_MODES] + sorted(modes[_MODES:], key=lambda mode: -mode.starts)[:1]
+    close = sum(mode.run.value > modes[0].run.value - _CLOSE for mode in modes[:_MOST_MODES])
+    modes = (
+        modes[: (n := max(close, _MODES))] + sorted(modes[n:], key=lambda mode: -mode.starts)[:1]
+    )
     if not modes:
         # The priors can hold what the likelihood cannot, such as a collapsing variance.
         size = min(len(runs), _MODES)

@@ -1,4 +1,4 @@
-"""`sample`: NUTS, started at the best mode and shaped by the curvature there.
+"""`sample`: NUTS, started at the modes and shaped by the curvature there.
 
 The density is that of the model from `build`, evaluated by the same kernel but without PyTensor
 around it: so no model needs compiling, and chains run in threads.
@@ -12,11 +12,13 @@ import numpy as np
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.bayes.chains import Settings, run_chains
+from bayeslm.bayes.mixture import over_modes
 from bayeslm.bayes.mode import Leads, from_em, inside, maximise
 from bayeslm.data.panel import Panel
-from bayeslm.errors import ModelError, noting
+from bayeslm.errors import ModelError, noting, warn
 from bayeslm.estimates.checks import quadrature, rare_mode
 from bayeslm.estimates.draws import Draws
+from bayeslm.estimates.evidence import log_prior
 from bayeslm.hints import Executor, Seed
 from bayeslm.likelihood.alignment import align
 from bayeslm.likelihood.binding import BoundModel, bind, read_other
@@ -34,8 +36,6 @@ from bayeslm.results.posterior import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
-#: Another mode matters if its log posterior density is within this of the best.
-_SIMILAR_HEIGHT = 4.0
 #: EM only leads to the modes, which are then climbed again under the priors.
 _LEAD_TOLERANCE = 1e-5
 
@@ -51,26 +51,6 @@ def posterior_modes(bound: BoundModel, leads: Leads) -> tuple[list[Run], list[st
     return [mode.run for mode in modes], rare_mode(*leads.reached(runs))
 
 
-def _unvisited(posterior: Draws, labeller: Labeller, modes: list[Run]) -> list[float]:
-    """How far below the best each similar mode is that lies outside the cloud of draws."""
-    rivals = [run for run in modes[1:] if run.value > modes[0].value - _SIMILAR_HEIGHT]
-    if not rivals:
-        return []
-    draws = posterior.thetas(4000)
-    precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
-
-    def distance(thetas: Floats) -> Floats:
-        away = thetas - draws.mean(axis=0)
-        return ((away @ precision) * away).sum(axis=1)
-
-    points = np.array([run.theta for run in rivals])
-    found = distance(align(labeller, posterior.read()[1], points, draws.mean(axis=0)).thetas)
-    typical = np.quantile(distance(draws), 0.95)
-    return [
-        modes[0].value - run.value for run, far in zip(rivals, found, strict=True) if far > typical
-    ]
-
-
 def labelled(
     labeller: Labeller,
     panel: Panel,
@@ -78,10 +58,12 @@ def labelled(
     theta: Floats,
     stats: dict[str, Array],
     own: xr.Dataset | None = None,
+    chained: bool = False,
 ) -> Draws:
     """The draws with the labels of ``mode``, renumbered so that the posterior means rise.
 
-    ``own`` holds the other variables of a user's model, if the draws are from one.
+    ``own`` holds the other variables of a user's model, if the draws are from one. If
+    ``chained``, they are the unbroken steps of Markov chains.
     """
     bound = labeller.bound
 
@@ -92,7 +74,9 @@ def labelled(
     with noting(silent=True):
         observations = read_other(bound.structure, panel)[1]
     flat = theta.reshape(theta.shape[0] * theta.shape[1], -1)
-    flat, doubts, _ = align(labeller, observations, flat, mode, "draws", chained=own is None)
+    if own is None:
+        stats = {"sampled_prior": log_prior(bound, theta)} | stats
+    flat, doubts, _ = align(labeller, observations, flat, mode, "draws", chained=chained)
     posterior = result(flat)
     for rising in (labeller.rising_states, labeller.rising_classes):
         if steps := rising(posterior.cells.variables(posterior.values)):
@@ -117,9 +101,10 @@ def sample(
 ) -> Posterior:
     """The posterior, by NUTS with the states summed out.
 
-    EM finds the best mode first, and the chains start spread around it. States and classes have
-    the same labels in every draw. Poor convergence, and a rival mode that the chains did not
-    visit, raise a `FitWarning`.
+    EM finds the modes first, and the chains start spread around the best. Any other that holds
+    real mass gets chains of its own, and its share of the draws; see `Posterior.modes`. Within a
+    mode, states and classes have the same labels in every draw. Poor convergence raises a
+    `FitWarning`.
 
     Parameters
     ----------
@@ -154,15 +139,24 @@ def sample(
         leads = from_em(runner, starts, search_seed, brief=True)
         modes, doubts = posterior_modes(bound, leads)
         labeller = Labeller(bound, priors=True)
-        mode = labeller.canonical(modes[0].theta)
-        theta, stats = run_chains(bound, mode, chain_seeds, settings, executor, progress)
-        posterior = labelled(labeller, panel, mode, theta, stats)
+
+        def relabel(
+            run: Run, theta: Floats, stats: dict[str, Array], chained: bool = False
+        ) -> Draws:
+            with noting(silent=True):
+                mode = labeller.canonical(run.theta)
+                return labelled(labeller, panel, mode, theta, stats, chained=chained)
+
+        def around(run: Run) -> Draws:
+            own = chain_seeds if run is modes[0] else seeds(rng, len(chain_seeds))
+            mode = labeller.canonical(run.theta)
+            return relabel(run, *run_chains(bound, mode, own, settings, executor, progress), True)
+
+        rng = np.random.default_rng(chain_seeds)
+        posterior, unexplored = over_modes(labeller, modes, around, relabel, rng)
+        for message in posterior.warnings[len(bound.notes) :]:
+            warn(message)
         posterior.review()
-        doubts += [
-            f"the starts found another mode of similar height (log posterior {gap:.1f} lower) that "
-            "the chains did not visit, so the posterior understates the uncertainty; compare the "
-            "modes in fit_ml(...).starts, or use fewer states or firmer priors"
-            for gap in _unvisited(posterior, labeller, modes)[:1]
-        ]
-        posterior.warn(*doubts, *quadrature(bound, lambda: posterior.read()[1], mode))
+        rough = quadrature(bound, lambda: posterior.read()[1], modes[0].theta)
+        posterior.warn(*doubts, *unexplored, *rough)
         return Posterior(posterior)

@@ -133,7 +133,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     )
     select.add_argument("--classes", metavar="LIST", type=_counts, help="such as 1-3 or 2,4")
     select.add_argument(
-        "--criterion", choices=["bic", "aic", "sabic"], default="bic", help="default: bic"
+        "--criterion",
+        choices=["bic", "aic", "sabic", "evidence", "loo"],
+        default="bic",
+        help="default: bic",
     )
     _add_search(select)
     _add_out(select, "DIR", "write the table, its plot and the best fit in this folder")

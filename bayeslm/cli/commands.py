@@ -106,14 +106,15 @@ def select(options: Namespace, console: Console) -> None:
     if options.out:
         output.write_selection(options.out, found)
         console.note(f"the table, its plot and the best fit are in {options.out}")
+    results = (found.posteriors or found.fits).values()
     candidates = [
-        {**row, "warnings": list(fit.warnings)}
-        for row, fit in zip(found.table.to_dict("records"), found.fits.values(), strict=True)
+        {**row, "warnings": list(result.warnings)}
+        for row, result in zip(found.table.to_dict("records"), results, strict=True)
     ]
     facts = {
         "simulated": source.simulates(options.data),
         "criterion": found.criterion,
-        "best": candidates[int(found.table[found.criterion].argmin())],
+        "best": candidates[list(found.fits.values()).index(found.best)],
         "candidates": candidates,
     }
     _report(console, source, options, formats.as_json(facts) if options.json else repr(found))

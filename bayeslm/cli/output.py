@@ -103,6 +103,7 @@ def write_pictures(folder: Path, results: Mapping[str, Result]) -> None:
 
 
 def write_selection(folder: Path, selection: Selection) -> None:
-    selection.best.save(folder / "best.nc", overwrite=True)
+    key = next(key for key, fit in selection.fits.items() if fit is selection.best)
+    selection.posteriors.get(key, selection.best).save(folder / "best.nc", overwrite=True)
     write_table(folder / "selection.csv", selection.table)
     _write_plot(folder / "selection.png", "selection", selection)

@@ -14,8 +14,9 @@ from bayeslm.constraints.labels import Cell
 from bayeslm.constraints.solving import Residuals
 from bayeslm.constraints.statements import Statements
 from bayeslm.constraints.symbols import entries_of, gather, traced
+from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import Recorder, is_traced, run
-from bayeslm.parameters import Parameter, Simplex
+from bayeslm.parameters import Ordered, Parameter, Simplex
 from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Values
 
@@ -84,8 +85,15 @@ class Completion:
             for p in left
         }
         self.parameters = [changed.get(p.name, p) for p in every]
+        generic = self(self.generic(self.parameters))
+        for p in (p for p in own if isinstance(p, Ordered)):
+            if (np.diff(generic[p.name]) < solving.HOLDS).any():
+                raise ModelError(
+                    f"fixed or equal makes two thresholds in {p.name.removesuffix('_centred')!r} "
+                    "the same, which leaves a category no chance; merge it with its neighbour"
+                )
         if implicit:
-            misfit = np.array(residuals(self(self.generic(self.parameters))))
+            misfit = np.array(residuals(generic))
             if not np.abs(misfit).max() < 10 * solving.HOLDS:
                 raise residuals.conflict(misfit)
 

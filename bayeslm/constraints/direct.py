@@ -111,8 +111,8 @@ class Direct:
             put([cell], *gather(result, [source]))
         for room, copied, own in self.rows:
             taken = gather(result, [source for _, source in copied])
-            for (cell, _), value in zip(copied, taken, strict=True):
-                put([cell], value)
+            for (cell, _), copy in zip(copied, taken, strict=True):
+                put([cell], copy)
             weights = (
                 gather(values, [cells[0] for cells in own]) if len(own) > 1 else [1.0] * len(own)
             )

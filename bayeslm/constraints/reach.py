@@ -71,6 +71,12 @@ class Reach:
         #: The reported cells, and each table's rows, that rest on those entries.
         self.void = {name: mask for name, x in shown.items() if (mask := void(x.values)).any()}
         self.void_rows = [void(own).any(axis=-1) for own in rows]
+        for table, used in zip(self.tables, self.reached, strict=True):
+            if table.plain.builds_up and (used[..., 1:] > used[..., :-1]).any():
+                raise ModelError(
+                    f"monotone builds each state's {table.name!r} on the state before, so only the "
+                    "last states can be out of reach at a time; drop monotone or by_time"
+                )
 
     def _populations(self) -> Iterator[tuple[dict[str | None, int], list[int]]]:
         """Each mix of observed groups, with each set of classes that one subject can be in."""

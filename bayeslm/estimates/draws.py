@@ -14,12 +14,15 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.panel import Panel
 from bayeslm.decoding.decoder import states_given_gaps
 from bayeslm.errors import ModelError
+from bayeslm.estimates import evidence
 from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.evidence import Evidence
 from bayeslm.estimates.reported import listing
 from bayeslm.estimates.standard_errors import check_level, limits
 from bayeslm.hints import ErrorKind
 from bayeslm.model.structure import Structure
+from bayeslm.parallel import one_blas_thread
 from bayeslm.simulation import predictive
 from bayeslm.simulation.generator import whole_copies
 from bayeslm.simulation.replicates import Replicator
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 _HIGHEST_R_HAT = 1.01
 _LOWEST_ESS = 400
+_ROUGH_EVIDENCE = 0.3
 #: Draws behind the interval of a quantity that takes a pass over the data.
 _INTERVAL_DRAWS = 500
 
@@ -52,15 +56,49 @@ class Draws(Estimate):
         super().__init__(structure, panel, "posterior", n_subjects, warnings, known)
         self.theta, self.stats = theta, stats
 
+    @property
+    def flat(self) -> Floats:
+        """With the axes (draw, parameter), chain after chain."""
+        return self.theta.reshape(self.theta.shape[0] * self.theta.shape[1], -1)
+
     def thetas(self, most: int) -> Floats:
-        flat = self.theta.reshape(self.theta.shape[0] * self.theta.shape[1], -1)
+        flat = self.flat
+        if "mode" in self.stats:
+            flat = flat[np.argsort(self.stats["mode"].ravel(), kind="stable")]
         return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).astype(int)]
+
+    @cached_property
+    def modes(self) -> pd.DataFrame:
+        """Unless the sampler says more, all the draws count as one."""
+        return pd.DataFrame([{"share": 1.0, "se": 0.0, "loglik": np.nan, "draws": len(self.flat)}])
+
+    @property
+    def sampled_prior(self) -> Floats:
+        """Each draw's log prior density, before it was renumbered."""
+        stored = self.stats.get("sampled_prior")
+        return evidence.log_prior(self.bound, self.flat) if stored is None else stored.ravel()
+
+    @cached_property
+    def integral(self) -> Evidence:
+        """The evidence under the priors as they are stated, which may not integrate to one."""
+        if not self.structure.size:
+            return Evidence(self.fingerprint, 0.0)
+        integrate = evidence.Integrator(self.bound, np.random.default_rng(0))
+        return integrate(self.flat, self.sampled_prior)
+
+    @cached_property
+    def log_evidence(self) -> Evidence:
+        self._check_priors("pm.sample_smc")
+        with one_blas_thread():
+            found = evidence.normalised(self.bound, self.integral, np.random.default_rng(0))
+        if not found.se < _ROUGH_EVIDENCE:
+            self.warn(f"the log evidence has a Monte Carlo error of {found.se:.2g}; raise draws")
+        return found
 
     @cached_property
     def draws(self) -> Floats:
         """With the axes (chain, draw, cell)."""
-        chains, draws, _ = self.theta.shape
-        return self.report(self.thetas(chains * draws)).reshape(chains, draws, -1)
+        return self.report(self.flat).reshape(*self.theta.shape[:2], -1)
 
     @cached_property
     def values(self) -> Floats:
@@ -208,4 +246,12 @@ class Draws(Estimate):
             f"Posterior: {self.size()}",
             f"{chains} chains of {draws} draws; R-hat at most {worst['r_hat']:.3f}, "
             f"bulk ESS at least {worst['ess_bulk']:.0f}, divergences {worst['divergences']}",
+            *self._about_modes(),
         ]
+
+    def _about_modes(self) -> list[str]:
+        held = self.modes[self.modes["draws"] > 0]
+        shares = ", ".join(f"{share:.1%}" for share in held["share"])
+        return [
+            f"{len(held)} modes hold {shares} of it; R-hat is within each, and means are over all"
+        ] * (len(held) > 1)

@@ -230,7 +230,7 @@ class Labeller:
         return self.flipped([theta])[0]
 
     @cached_property
-    def _flips(self) -> list[Relabelling]:
+    def flips(self) -> list[Relabelling]:
         """The allowed reversals of the random intercept: in everybody, or in each group alone."""
         columns = {p.dims[0] if p.grouped else None for p in self._loadings}
         groups = range(len(self._loadings[0].start)) if len(columns) == 1 and all(columns) else ()
@@ -248,7 +248,7 @@ class Labeller:
         With a ``reference``, where they oppose that one's.
         """
         result = np.array(thetas)
-        for flip in self._flips:
+        for flip in self.flips:
             signs = 1.0 if reference is None else self._loadings_in(reference[None], flip.group)
             for at in np.flatnonzero((self._loadings_in(result, flip.group) * signs).sum(1) < 0):
                 result[at] = self.apply(result[at], flip)

@@ -60,6 +60,7 @@ def fit_ml(
         each state and each further class, and more while fewer than five reach the best mode and
         they are cheap; or 1 if ``start`` is given. Where they disagree, the search goes on from
         rearrangements of their best modes, for up to a few times the starts' own work.
+        Under constraints, the other numberings of the best mode are tried too.
     seed
         Fixes the random starts.
     start

@@ -25,7 +25,7 @@ Move = Callable[[], Values]
 #: Probabilities start no lower than this, so that a state can take over another's responses.
 _FLOOR = 0.01
 _SPLIT_NOISE, _SHAKE_NOISE, _CHAIN_NOISE = 1.0, 0.7, 1.8
-_NEW_CHAINS = 6
+_NEW_CHAINS, _ALL_ORDERS = 6, 4
 
 
 def _with(order: tuple[int, ...], changes: dict[int, int]) -> tuple[int, ...]:
@@ -125,11 +125,8 @@ class _Moves:
 
         return self._changed(change)
 
-    def renumber(self, order: tuple[int, ...]) -> Values:
-        """Let the constraints fall on other states."""
-        return self._changed(
-            lambda p, x: p.relabel(x, dataclasses.replace(self.same, states=order))
-        )
+    def renumber(self, order: Relabelling) -> Values:
+        return self._changed(lambda p, x: p.relabel(x, order))
 
     def in_group(self, column: str, group: int, move: Move) -> Values:
         """A ``move`` in one observed group's own parameters alone."""
@@ -190,13 +187,7 @@ class _Moves:
                 kinds.append(
                     [partial(self.exchange_at_waves, x, *y) for x in spans_in_order for y in pairs]
                 )
-        if self.structure.constraints and fixed:
-            orders = [self._swap(*pair).states for pair in fixed]
-            orders += (
-                [x for x in permutations(states) if x not in orders] if len(states) < 5 else []
-            )
-            kinds.insert(0, [partial(self.renumber, order) for order in orders if order != states])
-        swaps: list[Move] = [partial(self.renumber, self._swap(*pair).states) for pair in pairs]
+        swaps: list[Move] = [partial(self.renumber, self._swap(*pair)) for pair in pairs]
         for column, groups in self.structure.schema.groups.items():
             for own in (splits, swaps * (self.labeller.by is None)) if len(groups) > 1 else ():
                 kinds.append(
@@ -211,3 +202,16 @@ def neighbours(labeller: Labeller, theta: Floats, rng: np.random.Generator) -> I
     shuffled = [[kind[at] for at in rng.permutation(len(kind))] for kind in moves.kinds()]
     for move in (move for turn in zip_longest(*shuffled) for move in turn if move):
         yield labeller.structure.theta(move(), _FLOOR / 10)
+
+
+def renumberings(labeller: Labeller, theta: Floats) -> list[Floats]:
+    """Starts at which the constraints, or the known states, fall on other states or classes.
+
+    Of up to four labels all orders are tried, and of more the exchanges of two.
+    """
+    moves, found = _Moves(labeller, theta, np.random.default_rng(0)), []
+    for scope in (labeller.state_scopes[0], labeller.class_scope):
+        swaps = [_with(scope.same, {a: b, b: a}) for a, b in combinations(scope.same, 2)]
+        orders = permutations(scope.same) if len(scope.same) <= _ALL_ORDERS else swaps
+        found += [moves.renumber(scope.relabelling(x)) for x in orders if not scope.allows(x)]
+    return [labeller.structure.theta(values, _FLOOR / 10) for values in found]

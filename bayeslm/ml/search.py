@@ -17,8 +17,8 @@ from bayeslm.likelihood import starts
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml.em import Run, run_em
-from bayeslm.ml.neighbours import crossed, neighbours
-from bayeslm.model.description import has_random_intercept
+from bayeslm.ml.neighbours import crossed, neighbours, renumberings
+from bayeslm.model.description import has_random_intercept, known_items
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import progress_bar, run_tasks, seeds, whole_number
 
@@ -203,6 +203,8 @@ def explore(
     size = min(usual, max(_FEWEST, usual // 3)) if brief else usual
     size = size if count is None else whole_number("starts", count, 1)
     *chosen, spare = seeds(seed, max(size, _MOST_STARTS))
+    # One start that the user gave says which state is which.
+    named = (structure.constraints or known_items(structure.model)) and (first is None or size > 1)
     first = starts.deterministic(structure) if first is None else first
     dear = runner.dear(size)
     runs = runner.starts([first, *_random(structure, chosen[: size - 1])], dear and count is None)
@@ -214,6 +216,25 @@ def explore(
         not rearranger.improve(runs) and grows and len(runs) < _MOST_STARTS and not rearranger.spent
     ):
         runs += runner.starts(_random(structure, chosen[: len(runs) + size - 1], len(runs) - 1))
+    return _best_numbering(runner, rearranger.labeller, runs) if named else runs
+
+
+def _best_numbering(runner: Runner, labeller: Labeller, runs: list[Run]) -> list[Run]:
+    """Starts that all agree can still have given a constraint to the wrong state."""
+    while (best := max(runs, key=lambda run: run.value)).converged and not best.failure:
+        others = runner.starts(renumberings(labeller, best.theta), screened=True)
+        thetas = [run.theta for run in others if not run.failure]
+        if (mixed := crossed(runner.bound, best.theta, thetas)) is not best.theta:
+            others += runner.starts([mixed])
+        higher = max(others, key=lambda run: run.value, default=best)
+        if not higher.value > best.value + SAME_MODE:
+            break
+        runs = [
+            dataclasses.replace(higher, passed=[*run.passed, run])
+            if run.value > best.value - SAME_MODE
+            else run
+            for run in runs
+        ]
     return runs
 
 

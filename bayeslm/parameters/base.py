@@ -117,7 +117,7 @@ class Parameter:
             for name, value in self.prior.arguments.items()
         }
 
-    def _arguments_at(self) -> list[tuple[Ints, dict[str, Floats]]]:
+    def arguments_at(self) -> list[tuple[Ints, dict[str, Floats]]]:
         flat = {name: value.ravel() for name, value in self.arguments().items()}
         return [(at, {name: value[at] for name, value in flat.items()}) for at in self.vectors()]
 
@@ -136,12 +136,12 @@ class Parameter:
 
     def log_prior(self, value: Array) -> Scalar:
         flat = value.ravel()
-        return sum(log_density(self.prior, flat[at], a) for at, a in self._arguments_at())
+        return sum(log_density(self.prior, flat[at], a) for at, a in self.arguments_at())
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """A value from the prior."""
         value = self.start.flatten()
-        for at, arguments in self._arguments_at():
+        for at, arguments in self.arguments_at():
             value[at] = self._draw(rng, arguments)
         return value.reshape(self.start.shape)
 

@@ -251,6 +251,8 @@ class Table(Part):
     n_data: int = 0
     #: Whether its responses count towards the order of the states.
     orders_states: bool = True
+    #: Whether each state's row is built on that of the state before.
+    builds_up: bool = False
     #: Whether the last axis of the profile holds probabilities that sum to one.
     discrete: bool = True
 

@@ -168,6 +168,8 @@ class Monotone(Conditional):
     share of that interval that it takes up.
     """
 
+    builds_up = True
+
     def __init__(self, context: Context, layout: Layout, start: Floats) -> None:
         super().__init__(context, layout)
         levels = context.coords[layout.dims[-1]]

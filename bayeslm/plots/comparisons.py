@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any, get_args
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayeslm.analysis.criteria import RULES
 from bayeslm.errors import ModelError, suggest
 from bayeslm.hints import Criterion
 from bayeslm.plots import canvas, extract, series
@@ -18,7 +19,7 @@ from bayeslm.results.base import Result
 if TYPE_CHECKING:
     from bayeslm.analysis.selection import Selection
 
-_CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
+_HEADINGS = {"log_evidence": "Log evidence (higher is better)", "elpd": "ELPD (higher is better)"}
 _METHODS = {"ml": "ML", "map": "MAP", "posterior": "Posterior"}
 _STATE_AXES = ("state", "from_state", "to_state", "previous_state", "state_above")
 #: By default, no further table is added to a plot that it would take above this many rows.
@@ -31,7 +32,7 @@ def selection(
     criteria: Criterion | Sequence[Criterion] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Information criteria against the number of states, with a ring around each one's lowest.
+    """The criteria against the number of states, with a ring around each one's best.
 
     Parameters
     ----------
@@ -39,7 +40,8 @@ def selection(
         The result of `select`.
     criteria
         Some of ``"bic"``, ``"aic"`` and ``"sabic"``. By default all three; or, where numbers of
-        classes were tried too, the selection's own criterion, with a line for each number.
+        classes were tried too, the selection's own criterion, with a line for each number. A choice
+        by ``"evidence"`` or ``"loo"`` shows that alone.
     ax
         Where to draw; a new figure by default.
 
@@ -51,34 +53,48 @@ def selection(
         raise ModelError(f"this plot takes the result of select, not {type(selection).__name__}")
     table = selection.table.sort_values("states")
     by_class = "classes" in table
-    criteria = criteria or ([selection.criterion] if by_class else _CRITERIA)
+    own = RULES[selection.criterion]
+    usual = [name for name, rule in RULES.items() if not rule.bayesian]
+    criteria = criteria or ([selection.criterion] if by_class or own.bayesian else usual)
     given = [criteria] if isinstance(criteria, str) else criteria
-    chosen = [extract.choose("criteria", name, _CRITERIA) for name in given]
+    known = [name for name, rule in RULES.items() if rule.column in table]
+    chosen = [RULES[extract.choose("criteria", name, known)] for name in given]
+    if len({rule.bayesian for rule in chosen}) > 1:
+        raise ModelError(
+            f"{own.title} is on another scale than the others; give it alone in criteria"
+        )
     groups = list(table.groupby("classes")) if by_class else [(None, table)]
     lines = {
-        name.upper() + (f", {_count(m, 'class', 'es')}" if m else ""): (rows["states"], rows[name])
-        for name in chosen
+        rule.title.removeprefix("the ") + (f", {_count(m, 'class', 'es')}" if m else ""): (
+            rows["states"],
+            rows[rule.column],
+        )
+        for rule in chosen
         for m, rows in groups
     }
-    ax = canvas.axes(ax, 5.0, 3.6, [*lines, "lowest"])
+    end = "highest" if chosen[0].bayesian else "lowest"
+    ax = canvas.axes(ax, 5.0, 3.6, [*lines, end])
     handles = [
         ax.plot(*xy, color=style.color, marker=style.marker, ms=5, ls=style.line, label=label)[0]
         for (label, xy), style in zip(lines.items(), canvas.styles(len(lines)), strict=True)
     ]
-    lowest = [(table["states"][table[name].idxmin()], table[name].min()) for name in chosen]
-    ring: dict[str, Any] = {"ms": 12, "mfc": "none", "mec": canvas.INK, "label": "lowest"}
-    handles += ax.plot(*zip(*lowest, strict=True), "o", **ring)
+    tops = [table[["states", rule.column]].iloc[rule.best(table)].tolist() for rule in chosen]
+    ring: dict[str, Any] = {"ms": 12, "mfc": "none", "mec": canvas.INK, "label": end}
+    handles += ax.plot(*zip(*tops, strict=True), "o", **ring)
     ax.set_xticks(table["states"].unique())
-    ax.set(xlabel="Number of states", ylabel="Criterion (lower is better)")
+    heading = _HEADINGS.get(chosen[0].column, "Criterion (lower is better)")
+    ax.set(xlabel="Number of states", ylabel=heading)
     ax.ticklabel_format(axis="y", style="plain", useOffset=False)
     ax.margins(0.07)
     ax.grid(axis="y", color=canvas.FAINT)
-    canvas.legend(ax, handles, [*lines, "lowest"])
-    best = table.loc[table[selection.criterion].idxmin()]
+    canvas.legend(ax, handles, [*lines, end])
+    best = table.iloc[own.best(table)]
     choice = _count(best["states"], "state", "s")
     if by_class:
         choice += f" and {_count(best['classes'], 'class', 'es')}"
-    canvas.title(ax, "Model selection", [f"{selection.criterion.upper()} chooses {choice}"])
+    if "probability" in table:
+        choice += f", with probability {best['probability']:.2f}"
+    canvas.title(ax, "Model selection", [f"{own.title} chooses {choice}"])
     return ax
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayeslm import compat
 from bayeslm.estimates.draws import Draws
+from bayeslm.estimates.evidence import Evidence
 from bayeslm.estimates.standard_errors import check_level
 from bayeslm.hints import Seed
 from bayeslm.parallel import seeds, whole_number
@@ -30,6 +31,24 @@ class Posterior(Result[Draws]):
     def priors(self) -> dict[str, Prior]:
         """Each parameter's prior. It is empty after `as_posterior`, which cannot know them."""
         return super().priors if self._estimate.own is None else {}
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The distinct modes that were explored, largest first and numbered from 1.
+
+        Each has its ``share`` of the posterior, that share's Monte Carlo error ``se``, the
+        ``loglik`` at its top, and its number of ``draws``. With several, the statistic ``mode`` in
+        `idata` says which one each draw is from.
+        """
+        table = self._estimate.modes
+        return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="mode"))
+
+    def log_evidence(self) -> Evidence:
+        """The log marginal likelihood, over all labellings and modes, by bridge sampling.
+
+        It depends on the priors far more than any estimate does.
+        """
+        return self._estimate.log_evidence
 
     @cached_property
     def idata(self) -> compat.InferenceData:

@@ -18,6 +18,7 @@ from bayeslm.data.panel import ROLES, Panel
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
 from bayeslm.estimates.draws import Draws
+from bayeslm.estimates.evidence import Evidence
 from bayeslm.estimates.maximum import Maximum, Search
 from bayeslm.estimates.reported import Cells
 from bayeslm.estimates.standard_errors import Errors, Uncertainty
@@ -92,6 +93,9 @@ def _pack_draws(draws: Draws) -> tuple[dict[str, Plain], Arrays]:
         **{f"stat_{name}": values for name, values in draws.stats.items()},
     }
     header: dict[str, Plain] = {"stats": {name: x.dtype.name for name, x in draws.stats.items()}}
+    header["modes"] = draws.modes.to_dict("list")
+    if "integral" in vars(draws):
+        header["integral"] = [draws.integral.estimate, draws.integral.se]
     if (own := draws.own) is not None:
         arrays |= {f"own{at}": x.to_numpy() for at, x in enumerate(own.data_vars.values())}
         header["own"] = {
@@ -191,7 +195,12 @@ def _unpack_draws(header: Header, arrays: Arrays, cells: Cells) -> tuple[Arrays,
     }
     if not chains * draws or "diverging" not in stats:
         raise ValueError("the draws are missing")
-    return stats, {
+    known: dict[str, object] = {}
+    if "modes" in header:
+        known["modes"] = pd.DataFrame(header["modes"])[["share", "se", "loglik", "draws"]]
+    if "integral" in header:
+        known["integral"] = Evidence(*map(float, header["integral"]))
+    return stats, known | {
         "own": _unpack_own(header["own"], arrays) if "own" in header else None,
         "draws": _shaped(arrays, "draws", chains, draws, len(cells.names)),
         "diagnostics": {name: _shaped(arrays, name, len(cells.names)) for name in _DIAGNOSTICS},

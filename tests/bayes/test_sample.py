@@ -49,41 +49,6 @@ def test_poor_convergence_is_warned_about():
     assert len(post.warnings) == len(caught)
 
 
-def test_a_rival_mode_is_warned_about():
-    """Three equal and distinct groups, and two states: any two groups can share one."""
-    groups = np.repeat(np.arange(3), 150)
-    frame = pd.DataFrame(
-        {"id": np.arange(450).repeat(3), "time": np.tile([1, 2, 3], 450), "y": groups.repeat(3)}
-    )
-    frame = frame[(frame["id"] != 0) | (frame["time"] == 1)]
-    with pytest.warns(blm.FitWarning, match="another mode of similar height"):
-        blm.sample(
-            blm.LatentMarkov(2, blm.Categorical("y")),
-            blm.Panel(frame, "id", "time"),
-            300,
-            2,
-            seed=0,
-        )
-
-
-def test_equally_high_rival_modes_are_told_apart():
-    frame = pd.DataFrame(
-        {
-            "id": np.arange(450).repeat(3),
-            "time": np.tile([1, 2, 3], 450),
-            "y": np.arange(3).repeat(450),
-        }
-    )
-    with pytest.warns(blm.FitWarning, match="another mode of similar height"):
-        blm.sample(
-            blm.LatentMarkov(2, blm.Categorical("y")),
-            blm.Panel(frame, "id", "time"),
-            300,
-            2,
-            seed=0,
-        )
-
-
 def test_states_with_equal_mean_responses_keep_their_labels():
     model = blm.LatentMarkov(2, blm.Categorical(["a", "b", "c"]))
     truth = {
@@ -175,3 +140,10 @@ def test_predictive_check_exposes_a_model_without_memory():
     pairs = pd.DataFrame({"before": frame.groupby("id")["y"].shift(), "after": frame["y"]}).dropna()
     assert moves["observed"].item() == pytest.approx((pairs == 0).all(axis=1).mean())
     assert moves["observed"].item() > moves["upper"].item()
+
+
+def test_chains_start_from_a_mode_on_the_edge_of_the_model():
+    frame = table.panel("global_design").frame
+    panel = blm.Panel(frame.assign(n=np.where(frame["id"] <= 60, 0.01, 0.0)), "id", "time", "n")
+    post = quietly(blm.sample, MODELS["global_design"], panel, 20, seed=1, tune=20, starts=2)
+    assert (post.idata["posterior"]["transition"] >= 0).all()

@@ -156,6 +156,16 @@ def test_the_users_numbering_stands():
         assert result.params["response_b"][0, 1] > 0.8
 
 
+@pytest.mark.parametrize("by", [None, "school"])
+def test_starts_that_agree_still_give_a_constraint_to_the_state_that_suits_it(by):
+    panel = simple.panel(simple.frame(1200, (1, 2, 3), initial=[0.8, 0.2]))
+    model = blm.LatentMarkov(
+        2, replace(simple.ITEMS, by=by), blm.Initial(by=by), blm.Transition(by=by)
+    )
+    fit = quietly(blm.fit_ml, replace(model, fixed={"initial": [0.2, 0.8]}), panel, starts=1)
+    assert (fit.params["response_a"][..., 0, 1] > 0.6).all()
+
+
 def test_a_test_says_when_its_constraint_fell_on_another_state():
     panel = simple.panel(simple.frame())
     free, model = fitted(panel, simple.PLAIN), replace(simple.PLAIN, fixed={"initial[1]": 0.4})
@@ -192,6 +202,12 @@ def test_equal_slopes_count_once_in_a_wald_test():
     value, error = held.summary().loc["response_a_coef[x, 1]", ["estimate", "se"]]
     test = blm.wald_test(held, "x")
     assert (test.df, test.statistic) == (1, pytest.approx((value / error) ** 2))
+
+
+def test_a_wald_test_says_what_it_leaves_out():
+    fit = table.fit("solved")
+    with pytest.warns(blm.FitWarning, match="fixed away from zero"):
+        assert blm.wald_test(fit, "x", of="transition").df == 1
 
 
 def test_a_maximum_on_the_edge_is_found_or_doubted(chain):
@@ -238,6 +254,7 @@ def test_a_maximum_on_the_edge_is_found_or_doubted(chain):
         ({"fixed": {"response_y[1, 2]": 0}}, "cannot make it exactly 0"),
         ({"fixed": {"ability": [0, 2, 1]}}, "no values of the model meet"),
         ({"fixed": {"threshold_y": [2, 1]}}, "no values of the model meet"),
+        ({"equal": [["threshold_y"]]}, "leaves a category no chance"),
         ({"fixed": {"ability[2]": -1}}, "above zero"),
         ({"equal": ["initial[1]", "initial[2]"]}, "list of lists"),
         ({"equal": [["initial[1]"]]}, "alone"),

@@ -85,3 +85,17 @@ def test_nor_have_their_intercepts_though_the_slopes_are_estimated():
     notes = quietly(table.fit("zeros_under_covariates").summary)["note"]
     assert notes["transition_intercept[to 2, 1, 3]"] == "unreachable"
     assert notes["transition_intercept[after 2, 1, 3]"] == notes["transition_coef[x, 1, 3]"] == ""
+
+
+def test_monotone_responses_can_only_lose_their_last_states():
+    model = replace(BY_TIME, measurement=replace(simple.ITEMS, by_time=True, monotone=True))
+    panel = simple.panel(simple.frame(times=(1, 2)))
+    assert "response_a[1, 2, 0]" in unreachable(replace(model, fixed={"initial[2]": 0}), panel)
+    with pytest.raises(blm.ModelError, match="only the last states"):
+        unreachable(replace(model, fixed={"initial[1]": 0}), panel)
+
+
+def test_the_margins_of_a_joint_table_are_not_reached_either():
+    family = blm.Marginal(["a", "b"], by_time=True)
+    model = replace(ONE_THEN_TWO, measurement=[family, blm.Categorical("y")])
+    assert "response_a[1, 2, 0]" in unreachable(model, simple.panel(simple.frame(times=(1, 2))))

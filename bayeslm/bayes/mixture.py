@@ -1,0 +1,200 @@
+"""A posterior with several modes: chains around each, joined in the shares of their masses.
+
+Parameter space is cut into one region for each mode. The chains that stay long in a region
+stand for it, and bridge sampling gives its mass. So the result holds even if chains stray.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.bayes.coordinates import covariance_at
+from bayeslm.bayes.regions import Features, Regions
+from bayeslm.estimates.draws import Draws
+from bayeslm.estimates.evidence import Evidence, Integrator, fewest_draws
+from bayeslm.likelihood.alignment import align
+from bayeslm.likelihood.binding import BoundModel
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.ml.em import Run
+
+#: A mode gets chains if Laplace's approximation of its log mass is within this of the largest. It
+#: is not even tried for one that is lower by the second figure.
+_WORTH, _HOPELESS = 8.0, 25.0
+#: Two sets of chains sample the same thing if their shares of the regions differ by less than the
+#: first figure, and they change regions at more than the second's share of their steps.
+_ALIKE, _RESTLESS = 0.15, 0.05
+#: Chains stand for a region if they have this share of their draws in it.
+_SETTLED = 0.1
+#: Chains that disagree by more than this have not weighed the modes that they visit.
+_R_HAT = 1.02
+
+#: Gives draws, with the axes (chain, draw, parameter) and their statistics, a mode's labels.
+Relabel = Callable[[Run, Floats, dict[str, Array]], Draws]
+
+
+class _Basin(NamedTuple):
+    mode: Run
+    draws: Draws
+
+
+def _laplace(bound: BoundModel, run: Run) -> float:
+    return run.value + 0.5 * float(np.linalg.slogdet(covariance_at(bound.posterior, run.theta))[1])
+
+
+def _visited(posterior: Draws, labeller: Labeller, theta: Floats) -> bool:
+    """Whether a point lies inside the cloud of draws of chains that agree."""
+    if posterior.worst["r_hat"] > _R_HAT:
+        return False
+    draws = posterior.thetas(4000)
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
+
+    def distance(thetas: Floats) -> Floats:
+        away = thetas - draws.mean(axis=0)
+        return ((away @ precision) * away).sum(axis=1)
+
+    point = align(labeller, posterior.read()[1], theta[None], draws.mean(axis=0)).thetas
+    return bool(distance(point)[0] <= np.median(distance(draws)))
+
+
+def _needless(drawn: Ints, least: int) -> int | None:
+    """A mode whose region has too few draws, or whose chains repeat another's.
+
+    ``drawn`` holds each draw's region, with the axes (basin, draw).
+    """
+    shares = np.array([np.bincount(own, minlength=len(drawn)) for own in drawn]) / drawn.shape[1]
+    for at in range(len(drawn) - 1, -1, -1):
+        if shares[shares[:, at] >= _SETTLED, at].sum() * drawn.shape[1] < least:
+            return at
+        restless = (np.diff(drawn[at] == at) != 0).mean() > _RESTLESS
+        if restless and (np.abs(shares[:at] - shares[at]).sum(axis=1) / 2 < _ALIKE).any():
+            return at
+    return None
+
+
+def _pooled(basins: list[_Basin], inside: Bools, mode: Run, relabel: Relabel) -> _Basin:
+    """The draws ``inside`` one region, laid end to end and cut into chains again."""
+    chains = len(basins[0].draws.theta)
+    places: Ints = np.flatnonzero(inside & (inside.mean(axis=1, keepdims=True) >= _SETTLED))
+    places = places[: len(places) // chains * chains].reshape(chains, -1)
+    every = [basin.draws for basin in basins]
+    stats = {
+        x: np.concatenate([own.stats[x].ravel() for own in every])[places] for x in every[0].stats
+    }
+    return _Basin(mode, relabel(mode, np.vstack([own.flat for own in every])[places], stats))
+
+
+def _counts(shares: Floats, total: int) -> Ints:
+    return np.diff(np.round(np.cumsum(shares) * total), prepend=0).astype(int)
+
+
+def _joined(
+    basins: list[_Basin], masses: list[Evidence], rng: np.random.Generator, length: int
+) -> Draws:
+    """Chains of this ``length``, with evenly spaced draws of each mode in its share."""
+    first = basins[0].draws
+    logs, errors = np.array([(mass.estimate, mass.se) for mass in masses]).T
+    shares = np.exp(logs - (total := np.logaddexp.reduce(logs)))
+    order, chains = np.argsort(-shares), len(first.theta)
+    counts = _counts(shares[order], length)
+    pieces = [basins[at].draws for at in order]
+    kept = [
+        np.arange(n) * x.theta.shape[1] // max(n, 1) for x, n in zip(pieces, counts, strict=True)
+    ]
+    # The modes take turns at random, and each keeps the order of its own draws.
+    turns = np.array(
+        [rng.permutation(np.repeat(np.arange(len(counts)), counts)) for _ in range(chains)]
+    )
+    place = np.argsort(np.argsort(turns, axis=1, kind="stable"), axis=1)
+
+    def join(arrays: list[Floats]) -> Floats:
+        thinned = [x[:, own] for x, own in zip(arrays, kept, strict=True)]
+        return np.concatenate(thinned, axis=1)[np.arange(chains)[:, None], place]
+
+    stats = {x: join([piece.stats[x] for piece in pieces]) for x in first.stats} | {
+        "mode": turns + 1
+    }
+    held = [(at, n * chains) for at, n in zip(order, counts, strict=True) if n]
+    within = [(basins[at].draws.diagnostics, n) for at, n in held]
+    # Errors in a mode that has a few of the draws matter little.
+    judged = [found["r_hat"] for found, n in within if n >= 0.02 * chains * length]
+    diagnostics = {"r_hat": np.max(judged, axis=0)} | {
+        name: sum(np.minimum(found[name], n) for found, n in within)
+        for name in ("ess_bulk", "ess_tail")
+    }
+    spread = np.sqrt(((np.eye(len(shares)) - shares) ** 2 * errors**2).sum(axis=1))
+    table = {
+        "share": shares,
+        "se": shares * spread,
+        "loglik": np.array([first.bound.loglik(basin.mode.theta) for basin in basins]),
+    }
+    known = {
+        "bound": first.bound,
+        "diagnostics": diagnostics,
+        "modes": pd.DataFrame(
+            {name: x[order] for name, x in table.items()} | {"draws": counts * chains}
+        ),
+        "integral": Evidence(float(total), float(np.linalg.norm(shares * errors))),
+    }
+    warnings = list(dict.fromkeys(x for at, _ in held for x in basins[at].draws.warnings))
+    theta = join([piece.theta for piece in pieces])
+    return Draws(first.structure, first.panel, first.n_subjects, theta, stats, warnings, known)
+
+
+def over_modes(
+    labeller: Labeller,
+    modes: list[Run],
+    around: Callable[[Run], Draws],
+    relabel: Relabel,
+    rng: np.random.Generator,
+) -> tuple[Draws, list[str]]:
+    """The posterior, from the highest mode on; and any doubts. ``around`` runs chains at one."""
+    bound, first = labeller.bound, around(modes[0])
+    close = [run for run in modes if run.value > modes[0].value - _HOPELESS]
+    masses = [_laplace(bound, run) for run in close] if len(close) > 1 else [0.0]
+    basins, doubts, least = [_Basin(modes[0], first)], [], fewest_draws(bound.structure.size)
+    for run, mass in list(zip(close, masses, strict=True))[1:]:
+        if mass < max(masses) - _WORTH or any(
+            _visited(x.draws, labeller, run.theta) for x in basins
+        ):
+            continue
+        if len(first.flat) < 2 * least:
+            doubts = [
+                f"another mode of similar height (log posterior {modes[0].value - run.value:.1f} "
+                "lower) was not explored, so the posterior understates the uncertainty; weighing "
+                f"modes needs {2 * least:,} draws in all, so raise draws"
+            ]
+            break
+        basins.append(_Basin(run, around(run)))
+    if len(basins) > 1 and (joined := _weighed(basins, relabel, rng)):
+        return joined, doubts
+    (mode, draws), size = basins[0], len(first.flat)
+    draws.modes = pd.DataFrame(
+        [{"share": 1.0, "se": 0.0, "loglik": bound.loglik(mode.theta), "draws": size}]
+    )
+    return draws, doubts
+
+
+def _weighed(basins: list[_Basin], relabel: Relabel, rng: np.random.Generator) -> Draws | None:
+    """Drops the needless ``basins``, and joins those that are left unless that is only one."""
+    bound, (chains, length, size) = basins[0].draws.bound, basins[0].draws.theta.shape
+    integrate = Integrator(bound, rng)
+    describe = Features(bound, integrate.symmetry)
+    features = [describe(np.vstack([x.mode.theta, x.draws.flat])) for x in basins]
+    while len(basins) > 1:
+        draws = np.vstack([own[1:] for own in features])
+        regions = Regions(np.array([own[0] for own in features]), draws)
+        drawn = regions(draws).reshape(len(basins), -1)
+        if (needless := _needless(drawn, fewest_draws(size) + chains)) is None:
+            pooled = [_pooled(basins, drawn == at, x.mode, relabel) for at, x in enumerate(basins)]
+            masses = [
+                integrate(x.flat, x.sampled_prior, lambda y: regions(describe(y)) == at)  # noqa: B023
+                for at, (_, x) in enumerate(pooled)
+            ]
+            return _joined(pooled, masses, rng, length)
+        del basins[needless], features[needless]
+    return None

@@ -1,0 +1,90 @@
+"""Three kinds of subject and two states: any two kinds can share one."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayeslm as blm
+from tests import exact, table
+from tests.table import quietly
+
+MODEL = blm.LatentMarkov(2, blm.Categorical("y"))
+STEADY = np.repeat(np.arange(3), 3).reshape(3, 3)
+
+
+def panel_of(patterns, weights):
+    subject, time = np.indices(patterns.shape).reshape(2, -1)
+    columns = {
+        "id": subject,
+        "time": time,
+        "y": patterns.ravel(),
+        "n": np.asarray(weights)[subject],
+    }
+    return quietly(blm.Panel, pd.DataFrame(columns), "id", "time", "n")
+
+
+def alone(responses):
+    """The category that has a state to itself."""
+    return responses.max(axis=-2).argmax(axis=-1)
+
+
+@pytest.fixture(scope="module")
+def mirrored():
+    """A panel, and its copy with the categories 0 and 2 exchanged."""
+    half = np.array([*STEADY, [0, 0, 1], [1, 0, 1]])
+    return blm.sample(MODEL, panel_of(np.vstack([half, 2 - half]), [60, 25, 20, 6, 3] * 2), seed=1)
+
+
+def test_mirror_images_have_equal_mass(mirrored):
+    assert mirrored.modes["share"][:2].tolist() == pytest.approx([0.5, 0.5], abs=0.02)
+    assert mirrored.diagnostics["r_hat"] <= 1.01 and mirrored.warnings == []
+    assert "2 modes hold" in repr(mirrored)
+    kinds = alone(mirrored.idata["posterior"]["response_y"].values)
+    np.testing.assert_allclose([(kinds == y).mean(axis=1) for y in (0, 2)], 0.5, atol=0.02)
+    assert (
+        pd.crosstab(kinds.ravel(), mirrored.idata["sample_stats"]["mode"].values.ravel())
+        .gt(0)
+        .sum(axis=None)
+        .sum()
+        == 2
+    )
+
+
+def test_results_average_over_the_modes(mirrored, tmp_path):
+    scores = [mirrored.score(panel_of(np.array([own]), [1])) for own in ([0, 1, 1], [2, 1, 1])]
+    assert scores[0] == pytest.approx(scores[1], abs=0.06)
+    mirrored.save(tmp_path / "modes.nc", data=False)
+    loaded = blm.load(tmp_path / "modes.nc", mirrored.panel)
+    pd.testing.assert_frame_equal(loaded.modes, mirrored.modes)
+    assert (loaded.log_evidence(), repr(loaded)) == (mirrored.log_evidence(), repr(mirrored))
+
+
+def test_three_equal_modes():
+    post = quietly(blm.sample, MODEL, panel_of(STEADY, [150] * 3), 500, 2, seed=0)
+    assert post.modes["share"].tolist() == pytest.approx([1 / 3] * 3, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts", [(30, 29, 28), (9, 8, 7), (4, 4, 3)])
+def test_unequal_modes_agree_with_a_long_tempered_run(counts):
+    patterns = np.array(list(product(range(3), repeat=3)))[[0, 13, 26, 1, 23]]
+    weights = np.array([*counts, 1, 1])
+    responses, evidence = exact.tempered(patterns, weights, 2, 3, seed=1, particles=8000, steps=250)
+    post = quietly(blm.sample, MODEL, panel_of(patterns, weights), 2000, seed=1)
+    ours = alone(post.idata["posterior"]["response_y"].values).ravel()
+    shares = [np.bincount(x, minlength=3) / len(x) for x in (ours, alone(responses))]
+    np.testing.assert_allclose(*shares, atol=0.04)
+    assert post.log_evidence().estimate == pytest.approx(evidence, abs=0.15)
+
+
+def test_one_mode_is_listed_alone():
+    post = table.posterior("basic")
+    assert post.modes[["share", "draws"]].values.tolist() == [[1, 200]]
+    assert "modes" not in repr(post)
+
+
+def test_too_few_draws_to_weigh_the_modes_are_warned_about():
+    post = quietly(blm.sample, MODEL, panel_of(STEADY, [150] * 3), 30, 2, seed=0)
+    assert "another mode of similar height" in " ".join(post.warnings)
