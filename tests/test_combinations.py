@@ -1,6 +1,7 @@
 """Options combine freely: any mix of them is either refused with a reason, or right."""
 
 import os
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 import pytest
 
 import bayeslm as blm
+from bayeslm.estimates.reported import Cells
 from bayeslm.likelihood import starts
-from bayeslm.likelihood.binding import bind
+from bayeslm.likelihood.binding import BoundModel, bind, read_other
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.likelihood.report import as_dataset, report
 from tests import table
@@ -112,3 +114,51 @@ def test_a_random_mix_of_options_equals_the_sum_over_all_paths(seed):
     ahead = fit.forecast(1, future=future)
     np.testing.assert_allclose(ahead.filter(regex="^p_").sum(axis=1), 1)
     assert len(blm.simulate(model, params, panel, seed=seed).ids) == 4
+
+
+def with_groups_and_slopes(rng):
+    """A `random_model` with more options, bound to a panel; or None if that is refused."""
+    model = random_model(rng)
+    if rng.random() < 0.2:
+        model["transition"] = model["transition"] | {"pattern": "independent"}
+    if rng.random() < 0.3:
+        counts = {"family": "negativebinomial", "items": "n", "formula": "offset(x)"}
+        model["measurement"] = [model["measurement"][0], counts | {"zero_inflated": True}]
+    for part in (model["initial"], model["transition"], *model["measurement"]):
+        part |= {"by": "z"} if rng.random() < 0.4 else {}
+    first = model["measurement"][0]
+    if first.get("formula"):
+        first["slopes"] = [x for x in ("state", "shared", "threshold") if rng.random() < 0.3]
+    frame = table.template(8, seed=1).frame
+    frame = frame.assign(d=rng.integers(2, size=len(frame)))
+    try:
+        model = blm.LatentMarkov.from_dict(model | {"states": min(model["states"], 3)})
+        return bind(model, panel := blm.Panel(frame, "id", "time")), panel
+    except (blm.ModelError, blm.DataError):
+        return None
+
+
+@pytest.mark.filterwarnings("ignore::bayeslm.FitWarning")
+@pytest.mark.parametrize("seed", range(int(os.environ.get("COMBINATIONS", "40")) // 4))
+def test_so_does_a_mix_with_groups_in_which_a_random_cell_is_fixed(seed):
+    rng = np.random.default_rng(seed)
+    bound, panel = next(x for x in iter(lambda: with_groups_and_slopes(rng), 0) if x)
+    structure, cells = bound.structure, Cells(bound.structure)
+    theta = starts.deterministic(structure) + 0.1 * rng.standard_normal(structure.size)
+    values = cells.flatten(report(structure, theta, bound))
+    for at in rng.permutation(np.flatnonzero(~cells.fixed)):
+        model = replace(structure.model, fixed={cells.labels()[at]: values[at]})
+        try:
+            held = bind(model, panel)
+            break
+        except blm.ModelError as error:
+            assert "name the intercepts and slopes behind it" in str(error)
+    assert held.structure.size == structure.size - 1
+    again = held.structure.read(cells.dataset(values))
+    np.testing.assert_allclose(
+        cells.flatten(report(held.structure, again, held)), values, atol=1e-7
+    )
+    few = panel.frame.query("id <= 2")
+    expected = Oracle(model, cells.dataset(values), table.TIMES).solve(few)[0]
+    scored = BoundModel(*read_other(held.structure, blm.Panel(few, "id", "time")))
+    assert scored.loglik(again) == pytest.approx(expected, abs=1e-7)
