@@ -26,7 +26,7 @@ from bayeslm.results.fit import Fit
 #: How many of EM's modes are followed up under the priors.
 _MODES = 5
 #: And so many in all, if their log-likelihoods are within this of the best.
-_MOST_MODES, _CLOSE = 16, 10.0
+MOST_MODES, CLOSE = 16, 10.0
 
 
 def pymc_objective(bound: BoundModel, flat: bool, jacobian: bool = False) -> Objective:
@@ -107,9 +107,9 @@ class Leads(NamedTuple):
     total: int
 
     def reached(self, runs: list[Run]) -> tuple[int, int]:
-        """Given a run from each point: how many starts lead to the best, and out of how many."""
+        """Given first a run from each point: how many starts lead to the best, out of how many."""
         best = max(run.value for run in runs) - search.SAME_MODE
-        led = sum(n for n, run in zip(self.counts, runs, strict=True) if run.value > best)
+        led = sum(n for n, run in zip(self.counts, runs, strict=False) if run.value > best)
         return max(led, 1), self.total
 
 
@@ -117,7 +117,7 @@ def from_em(runner: search.Runner, count: int | None, seed: Seed, brief: bool = 
     bound, runs = runner.bound, search.explore(runner, count, seed, brief=brief)
     modes = search.distinct_modes(bound, runs)
     # Under the priors, a wide mode that many starts reach can outrank higher, narrow ones.
-    close = sum(mode.run.value > modes[0].run.value - _CLOSE for mode in modes[:_MOST_MODES])
+    close = sum(mode.run.value > modes[0].run.value - CLOSE for mode in modes[:MOST_MODES])
     modes = (
         modes[: (n := max(close, _MODES))] + sorted(modes[n:], key=lambda mode: -mode.starts)[:1]
     )

@@ -6,6 +6,7 @@ around it: so no model needs compiling, and chains run in threads.
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.bayes.chains import Settings, run_chains
 from bayeslm.bayes.mixture import over_modes
-from bayeslm.bayes.mode import Leads, from_em, inside, maximise
+from bayeslm.bayes.mode import CLOSE, MOST_MODES, Leads, from_em, inside, maximise
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting, warn
 from bayeslm.estimates.checks import quadrature, rare_mode
@@ -26,6 +27,7 @@ from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
 from bayeslm.ml.fit import estimating
+from bayeslm.ml.neighbours import spliced
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import (
     seeds,
@@ -42,13 +44,22 @@ _LEAD_TOLERANCE = 1e-5
 
 def posterior_modes(bound: BoundModel, leads: Leads) -> tuple[list[Run], list[str]]:
     """The distinct modes of the density that NUTS explores, highest first; and any doubts."""
+    # Each observed group can be in any of its own modes, whichever the others are in.
+    lowest = max(map(bound.loglik, leads.points)) - CLOSE
+    mixes = list(islice(spliced(bound, leads.points, lowest), MOST_MODES + 1))
     runs = [
         maximise(bound.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)
-        for x in leads.points
+        for x in (*leads.points, *mixes[:MOST_MODES])
     ]
     search.best_run(runs)
-    modes = search.distinct_modes(bound, runs)
-    return [mode.run for mode in modes], rare_mode(*leads.reached(runs))
+    modes, doubts = search.distinct_modes(bound, runs), rare_mode(*leads.reached(runs))
+    if len(mixes) > MOST_MODES and len(modes) > MOST_MODES:
+        doubts.append(
+            f"the groups' own modes combine in more ways than the {len(modes)} that were weighed, "
+            "so the posterior and its evidence miss some; sample each group on its own, or let "
+            "them share their measurement"
+        )
+    return [mode.run for mode in modes], doubts
 
 
 def labelled(

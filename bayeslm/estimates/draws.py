@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _HIGHEST_R_HAT = 1.01
-_LOWEST_ESS = 400
+_LOWEST_ESS, _USELESS_ESS = 400, 20
 _ROUGH_EVIDENCE = 0.3
 #: Draws behind the interval of a quantity that takes a pass over the data.
 _INTERVAL_DRAWS = 500
@@ -89,6 +89,11 @@ class Draws(Estimate):
     @cached_property
     def log_evidence(self) -> Evidence:
         self._check_priors("pm.sample_smc")
+        if self.worst["ess_bulk"] < _USELESS_ESS:
+            raise ModelError(
+                f"the chains have not explored the posterior (ESS {self.worst['ess_bulk']:.0f}), "
+                "so they cannot give its evidence; raise draws, or use firmer priors"
+            )
         with one_blas_thread():
             found = evidence.normalised(self.bound, self.integral, np.random.default_rng(0))
         if not found.se < _ROUGH_EVIDENCE:

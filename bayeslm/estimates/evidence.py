@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bayeslm.errors import ModelError
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.likelihood.symmetry import Symmetry, Word
+from bayeslm.model.structure import Structure
 from bayeslm.parameters import Ordered
 from bayeslm.parameters.priors import draw
 
@@ -57,6 +59,11 @@ def log_prior(bound: BoundModel, thetas: Floats) -> Floats:
     return bound.structure.prior_tapes[True](thetas)[..., -1]
 
 
+def _prior_draw(structure: Structure, rng: np.random.Generator) -> Floats:
+    """Theta, which may be outside the model."""
+    return structure.theta({p.name: p.draw(rng) for p in structure.parameters}, 1e-12)
+
+
 def prior_mass(bound: BoundModel, rng: np.random.Generator) -> Evidence:
     """The share of the stated priors that is in order and inside the model."""
     structure, total, variance = bound.structure, 0.0, 0.0
@@ -79,11 +86,7 @@ def prior_mass(bound: BoundModel, rng: np.random.Generator) -> Evidence:
                 )
                 count(np.diff(drawn).min(axis=1, initial=1.0) > 0, f"of {p.name!r} rises")
     for trials in _TRIALS:
-        thetas = (
-            structure.theta({p.name: p.draw(rng) for p in structure.parameters})
-            for _ in range(trials)
-        )
-        valid = ~np.isnan([bound.loglik(theta) for theta in thetas])
+        valid = ~np.isnan([bound.loglik(_prior_draw(structure, rng)) for _ in range(trials)])
         if valid.all():
             break
     count(valid, "gives a valid model")
@@ -129,9 +132,15 @@ class Integrator:
 
     def __init__(self, bound: BoundModel, rng: np.random.Generator) -> None:
         self.bound, self.rng, self.symmetry = bound, rng, Symmetry(Labeller(bound))
-        generic = bound.structure.theta(bound.structure.generic_values())
-        noise = 0.01 * np.random.default_rng(0).standard_normal(len(generic))
-        self.variants = self.symmetry.variants(self._prior, generic + noise)
+        # Only on the prior's own scale does it show how renumbering changes it.
+        structure = bound.structure
+        drawn = (_prior_draw(structure, rng) for _ in range(_TRIALS[1]))
+        valid = (
+            x for x in drawn if all(np.isfinite(y).all() for y in structure.values(x).values())
+        )
+        probes = [structure.theta(structure.generic_values()), *islice(valid, 4)]
+        with np.errstate(all="ignore"):
+            self.variants = self.symmetry.variants(self._prior, np.array(probes))
 
     def _prior(self, thetas: Floats) -> Floats:
         return log_prior(self.bound, thetas)

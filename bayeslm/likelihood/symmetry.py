@@ -155,15 +155,15 @@ class Symmetry:
                     "or overlap, too many to sum; use fewer states or classes"
                 )
 
-    def variants(self, density: Callable[[Floats], Floats], theta: Floats) -> list[Word]:
-        """One renumbering for each distinct form that a log ``density`` takes under them all."""
-        heights: list[float] = []
+    def variants(self, density: Callable[[Floats], Floats], thetas: Floats) -> list[Word]:
+        """One renumbering for each distinct form that a log ``density`` takes at some thetas."""
+        forms: list[Floats] = []
 
         def key(word: Word) -> int:
-            moved, stretch = self.apply(word, theta[None])
-            height = float((density(moved) + stretch)[0])
-            same = [abs(x - height) < (1e-6 if self.is_affine else 1e-4) for x in heights]
-            heights.extend([height] * (not any(same)))
+            moved, stretch = self.apply(word, thetas)
+            form = density(moved) + stretch
+            same = [np.allclose(x, form, rtol=1e-7, atol=1e-3, equal_nan=True) for x in forms]
+            forms.extend([form] * (not any(same)))
             return [*same, True].index(True)
 
         return list(self._walk(key, lambda word: True))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import combinations, permutations, zip_longest
+from itertools import combinations, permutations, product, zip_longest
 
 import numpy as np
 
@@ -52,16 +52,33 @@ def crossed(bound: BoundModel, theta: Floats, others: Iterable[Floats]) -> Float
 
     Few starts reach the best mode of every group at once.
     """
-    structure, height = bound.structure, bound.loglik(theta)
-    groups = [(x, n) for x, labels in structure.schema.groups.items() for n in range(len(labels))]
-    for other in map(structure.values, others):
-        for column, group in groups:
-            mixed = structure.theta(
-                with_group(structure, structure.values(theta), other, column, group)
-            )
+    height = bound.loglik(theta)
+    for other in others:
+        for at in range(sum(map(len, bound.structure.schema.groups.values()))):
+            mixed = _with_nth_group(bound.structure, theta, other, at)
             if (found := bound.loglik(mixed)) > height + 0.01:
                 theta, height = mixed, found
     return theta
+
+
+def _with_nth_group(structure: Structure, theta: Floats, other: Floats, at: int) -> Floats:
+    groups = [(x, n) for x, labels in structure.schema.groups.items() for n in range(len(labels))]
+    mixed = with_group(structure, structure.values(theta), structure.values(other), *groups[at])
+    return structure.theta(mixed)
+
+
+def spliced(bound: BoundModel, modes: list[Floats], lowest: float) -> Iterator[Floats]:
+    """New mixes of the groups' own parameters in some ``modes``, above a ``lowest`` likelihood."""
+    n_groups = sum(map(len, bound.structure.schema.groups.values()))
+    found = [(theta, bound.unit_loglik(theta)) for theta in modes if n_groups]
+    for theta, _ in found:
+        for other, at in product(modes, range(n_groups)):
+            own = bound.unit_loglik(mixed := _with_nth_group(bound.structure, theta, other, at))
+            if bound.unit_weights @ own > lowest and all(
+                np.abs(own - x).max() > 0.1 for _, x in found
+            ):
+                found.append((mixed, own))
+                yield mixed
 
 
 class _Moves:

@@ -4,9 +4,10 @@ from math import factorial
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import bayeslm as blm
+from bayeslm.estimates.draws import Draws
 from bayeslm.likelihood.binding import bind
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.likelihood.symmetry import Symmetry, group_size
@@ -59,7 +60,7 @@ def test_the_number_of_labellings(name, size):
     [
         (1, 1, {}, {}),
         (2, 1, {}, {}),
-        (2, 3, {}, {}),
+        pytest.param(2, 3, {}, {}, marks=pytest.mark.slow),
         (3, 1, {}, {}),
         (
             2,
@@ -80,6 +81,7 @@ def test_it_equals_the_sum_over_all_paths(k, copies, options, alpha):
     )
 
 
+@pytest.mark.slow
 def test_states_that_are_far_apart_count_each_labelling_once():
     """So many answers show the state that the paths are as good as known, up to their labels."""
     frame = panel_of(np.tile(TINY, (8, 1))).frame
@@ -95,15 +97,43 @@ def test_states_that_are_far_apart_count_each_labelling_once():
 def test_it_is_the_mean_likelihood_over_the_prior(name):
     """With weights so small that prior draws are near enough to the posterior."""
     fitted, frame = table.fit(name)._estimate, table.panel(name).frame
-    weights = np.where(frame["id"] <= 30, 0.02, 0.0)
+    # A continuous item says so much that fewer prior draws are near.
+    weights = (frame["id"] <= 30) * (0.004 if "response_g" in fitted.params else 0.02)
     panel = blm.Panel(frame.assign(weight=weights), "id", "time", "weight", fitted.panel.cluster)
-    post = quietly(blm.sample, fitted.model, panel, 500, 2, 1, tune=150, starts=1)
+    model = fitted.model
+    if name.startswith("marginal"):
+        # Under the default priors its joint table often has no solution, and the chains stick.
+        priors = {x: y for x, y in model.priors_for(panel).items() if y.distribution == "Normal"}
+        firm = {x: blm.Prior("Normal", sigma=1 if "threshold" in x else 0.1) for x in priors}
+        model = replace(model, priors=firm)
+    post = quietly(blm.sample, model, panel, 500, 2, 1, tune=150, starts=1)
     bound, rng = post._estimate.bound, np.random.default_rng(0)
-    heights = np.array([bound.loglik(prior_draw(bound, rng)) for _ in range(500)])
-    ratios = np.exp(heights - (expected := logsumexp(heights) - np.log(len(heights))))
+    heights, ratios = np.empty(0), np.ones(1)
+    while ratios.sum() ** 2 / (ratios @ ratios) < 30:
+        heights = np.append(heights, [bound.loglik(prior_draw(bound, rng)) for _ in range(400)])
+        ratios = np.exp(heights - (expected := logsumexp(heights) - np.log(len(heights))))
     found = quietly(post.log_evidence)
     error = np.hypot(found.se, ratios.std() / np.sqrt(len(ratios)))
     assert found.estimate == pytest.approx(expected, abs=4 * error)
+
+
+@pytest.mark.slow
+def test_a_wide_prior_on_slopes_differs_between_labellings():
+    """Slopes against state 1 are independent, so those against another state are not."""
+    rng, wide = np.random.default_rng(0), {"initial_coef": blm.Prior("Normal", sigma=10)}
+    responses, x = np.tile(TINY, (2, 1))[:8], np.linspace(-1, 1, 8)
+    frame = panel_of(responses).frame.assign(x=x.repeat(3))
+    model = blm.LatentMarkov(3, blm.Categorical("y"), blm.Initial(formula="x"), priors=wide)
+    found, n = evidence(model, blm.Panel(frame, "id", "time")), 200_000
+    slopes = rng.normal(0, [0, 10, 10], (n, 1, 3))
+    forward = softmax(np.log(rng.dirichlet([4 / 3] * 3, (n, 1))) + x[:, None] * slopes, axis=-1)
+    moves, emit = (
+        rng.dirichlet([4 / 3] * 3, (n, 3)),
+        rng.dirichlet([1.5] * 2, (n, 3)).swapaxes(1, 2),
+    )
+    for time, column in enumerate(responses.T):
+        forward = (forward @ moves if time else forward) * emit[:, column]
+    assert found.estimate == pytest.approx(np.log(forward.sum(-1).prod(-1).mean()), abs=0.1)
 
 
 @needs_data
@@ -132,3 +162,11 @@ def test_too_few_draws_are_refused():
     post = quietly(blm.sample, blm.LatentMarkov(2, blm.Categorical("y")), panel_of(TINY), 20, 2, 1)
     with pytest.raises(blm.ModelError, match="raise draws"):
         post.log_evidence()
+
+
+def test_so_are_chains_that_have_not_moved():
+    draws = table.posterior("basic")._estimate
+    stuck = draws.theta[:, :1] + 1e-3 * draws.theta
+    draws = Draws(draws.structure, draws.panel, draws.n_subjects, stuck, draws.stats, [], {})
+    with pytest.raises(blm.ModelError, match="have not explored the posterior"):
+        blm.Posterior(draws).log_evidence()

@@ -79,6 +79,19 @@ def test_unequal_modes_agree_with_a_long_tempered_run(counts):
     assert post.log_evidence().estimate == pytest.approx(evidence, abs=0.15)
 
 
+@pytest.mark.slow
+def test_each_group_has_modes_of_its_own():
+    alone = panel_of(STEADY, [60, 60, 25])
+    frame = pd.concat([alone.frame.assign(id=alone.frame["id"] + 3 * g, g=g) for g in (0, 1)])
+    model = blm.LatentMarkov(
+        2, blm.Categorical("y", by="g"), blm.Initial(by="g"), blm.Transition(by="g")
+    )
+    one = quietly(blm.sample, MODEL, alone, seed=1)
+    both = quietly(blm.sample, model, quietly(blm.Panel, frame, "id", "time", "n"), seed=1)
+    assert both.modes["share"].tolist() == pytest.approx([0.25] * 4, abs=0.03)
+    assert both.log_evidence().estimate == pytest.approx(2 * one.log_evidence().estimate, abs=0.15)
+
+
 def test_one_mode_is_listed_alone():
     post = table.posterior("basic")
     assert post.modes[["share", "draws"]].values.tolist() == [[1, 200]]
