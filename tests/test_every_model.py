@@ -101,19 +101,14 @@ def fix_at_estimate(fit, label):
 
 
 def regular_cells(fit):
-    """One for each array that has any, with the first last."""
+    """One for each array that has any."""
     summary = quietly(fit.summary).query("note == ''")
     arrays = summary.index.str.split("[").str[0]
-    return [own.index[len(own) // 2] for _, own in summary.groupby(arrays, sort=False)][::-1]
-
-
-def test_fixing_a_parameter_at_its_estimate_leaves_the_maximum(name):
-    fit = table.fit(name)
-    assert any(fix_at_estimate(fit, label) for label in regular_cells(fit))
+    return [own.index[len(own) // 2] for _, own in summary.groupby(arrays, sort=False)]
 
 
 @pytest.mark.slow
-def test_so_does_fixing_a_cell_of_any_other_array(name):
+def test_fixing_a_cell_of_any_array_at_its_estimate_leaves_the_maximum(name):
     fit = table.fit(name)
     assert sum(fix_at_estimate(fit, label) for label in regular_cells(fit)) >= 1
 

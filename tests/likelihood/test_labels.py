@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import bayeslm as blm
 from bayeslm.likelihood.binding import bind
@@ -98,13 +99,20 @@ def test_posterior_bootstrap_and_observed_errors_agree(name):
     post = quietly(blm.sample, model, panel, 250, 2, seed=1, tune=150, starts=8)
     boot = blm.bootstrap(fit, 150, "cluster" if panel.cluster else "subject", seed=1)
     assert "ambiguous" not in " ".join(post.warnings + boot.warnings)
+    # "moves" has a second mode, nearly as high, in which state 3 is one of the two that are alike.
+    assert len(post.modes) == 1 + (name == "moves")
     drawn = post.idata["posterior"]
+    if name == "moves":
+        drawn = xr.Dataset(dict(drawn.data_vars)).where(
+            drawn["response_a"].sel(state=3, a_level=1, drop=True) > 0.5
+        )
     deviations = fit.se.map(lambda x: drawn[x.name].std(["chain", "draw"]))
+    means = fit.params.map(lambda x: drawn[x.name].mean(["chain", "draw"]))
     for other in (deviations, boot.se):
         free = ordered(fit.se) != 0
         ratios = ordered(other)[free] / ordered(fit.se)[free]
         assert ratios.min() > 0.7 and ratios.max() < 1.4
-    assert (np.abs(ordered(post.params) - ordered(fit.params)) < 2 * ordered(fit.se).max()).all()
+    assert (np.abs(ordered(means) - ordered(fit.params)) < 2 * ordered(fit.se).max()).all()
 
 
 def test_states_that_the_data_do_not_separate_are_called_ambiguous():
