@@ -64,6 +64,7 @@ Fixed: TypeAlias = Mapping[str, ArrayLike]
 #: Sets of such labels.
 Equal: TypeAlias = Sequence[Sequence[str]]
 Decoding: TypeAlias = Literal["viterbi", "local", "filter"]
+Over: TypeAlias = Literal["typical", "population"]
 Criterion: TypeAlias = Literal["bic", "aic", "sabic", "evidence", "loo"]
 Align: TypeAlias = Literal["first", "entry"]
 Fill: TypeAlias = Literal["carry"]

@@ -9,6 +9,7 @@ LIMITS = {
     "states of a second-order chain": 10,
     "classes": 50,
     "observed groups": 200,
+    "effects of one group": 100,
     "class paths": 1024,
     "quadrature nodes": 201,
     "parameters": 10_000,

@@ -2,6 +2,7 @@
 
 It reads only a model's description, its ``params`` and a frame, and shares no code with the
 library. Formulas may hold columns, ``lag(column)`` and ``offset(x)``, and groups are by ``z``.
+Group terms are by ``school`` or ``id``, with slopes of ``x``, and it takes their effects as known.
 """
 
 import math
@@ -35,7 +36,7 @@ class Oracle:
         array = self.params[name]
         at = []
         for dim in array.dims:
-            if dim == "z":
+            if dim in ("z", "school", "id"):
                 at.append(list(array.indexes[dim]).index(self.subject[dim]))
             elif dim in ("cluster_class", "mover_class") and not name.startswith("cluster"):
                 at.append(klass)
@@ -48,14 +49,19 @@ class Oracle:
         return array.values[tuple(at)]
 
     def effect(self, name, row):
-        """x'beta, shaped like one term's coefficients."""
-        if f"{name}_coef" not in self.params:
-            return 0.0
-        coef = self.params[f"{name}_coef"]
-        terms = coef.indexes[next(dim for dim in coef.dims if dim.endswith("_term"))]
-        effect = np.tensordot([row[term] for term in terms], self.get(f"{name}_coef"), 1)
-        by_state_alone = name.startswith("response") and coef.dims[-1] == "state"
-        return effect[:, None] if by_state_alone else effect
+        """x'beta and the group effects, shaped like one term's coefficients."""
+        effect, last = 0.0, None
+        if f"{name}_coef" in self.params:
+            coef = self.params[f"{name}_coef"]
+            terms = coef.indexes[next(dim for dim in coef.dims if dim.endswith("_term"))]
+            effect = np.tensordot([row[term] for term in terms], self.get(f"{name}_coef"), 1)
+            last = coef.dims[-1]
+        for column, term in product(["school", "id"], ["", "_x"]):
+            if (key := f"{name}_{column}{term}_effect") in self.params:
+                self.subject = self.subject | {column: row[column]}
+                effect = effect + self.get(key) * (row["x"] if term else 1)
+                last = self.params[key].dims[-1]
+        return effect[:, None] if name.startswith("response") and last == "state" else effect
 
     def possible(self, name, mask, time=None, klass=0):
         """A mask, less the cells that ``fixed`` sets to zero."""
@@ -129,7 +135,7 @@ class Oracle:
             return matrix[previous] if spec.order == 2 else matrix
         if spec.link == "difference":
             gamma = self.effect("transition_state", row)
-            logits = logits + gamma[:, None] - gamma
+            logits = logits + np.subtract.outer(gamma, gamma)
         else:
             logits = logits + self.effect("transition", row) * (
                 ~eye if spec.pattern == "equal" else 1

@@ -8,6 +8,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bayeslm as blm
 from bayeslm import (
@@ -220,7 +221,29 @@ MODELS = {
         Transition(link="global", breaks=[2]),
         Clusters(2, by_period=True),
     ),
+    "pooled_chain": Model(
+        2, [YV, ABC], Initial(formula="(1 | school)"), Transition(formula="z + (1 | school)")
+    ),
+    "pooled_subjects": Model(
+        2, [Gaussian("g", formula="x + (x | id)"), Poisson("n", "(1 | id)"), YV, ABC]
+    ),
+    "pooled_families": Model(
+        3,
+        [
+            Ordinal(["y", "v"], formula="(1 | school)"),
+            Marginal(["a", "b"], formula="x + (0 + x | school)"),
+            Gaussian("g"),
+        ],
+        transition=Transition(link="global", formula="(1 | school)", by="z"),
+    ),
 }
+#: Their likelihood is an integral, which takes dozens of passes.
+POOLED = [name for name in MODELS if name.startswith("pooled")]
+#: For ``parametrize``.
+NAMES = [
+    pytest.param(x, marks=[pytest.mark.xdist_group(x), *[pytest.mark.slow] * (x in POOLED[1:])])
+    for x in MODELS
+]
 
 #: True values for the models that a truth near the usual start would barely identify.
 CHOSEN = {
@@ -285,6 +308,8 @@ def truth(name):
             values[p.name] = p.neutral
         elif p.name.endswith("_location"):
             values[p.name] = p.origin + 2.5 * (p.start - p.origin)
+        elif p.name.endswith("_sd") and p.name != "response_g_sd" and name in POOLED:
+            values[p.name] = p.start * (0.6 if name == "pooled_subjects" else 1.8)
         elif p.name.endswith("_shift"):
             values[p.name] = 2 * p.start
         elif "cluster_class" in p.dims and p.name != "cluster" and p.support == "probabilities":

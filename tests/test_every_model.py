@@ -1,5 +1,6 @@
 """Every row of the table of models, in every estimator and every result method."""
 
+import copy
 import pickle
 from dataclasses import replace
 from itertools import permutations, product
@@ -22,7 +23,7 @@ from tests.oracle import Oracle, filtered
 from tests.table import MODELS, TIMES, quietly
 
 
-@pytest.fixture(params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS])
+@pytest.fixture(params=table.NAMES)
 def name(request):
     return request.param
 
@@ -42,7 +43,16 @@ def true_values(name, result):
     theta = structure.read(table.truth(name))
     labeller, centre = Labeller(result._estimate.bound), result._estimate.thetas(200).mean(axis=0)
     theta = align(labeller, result._estimate.read(None)[1], theta[None], centre).thetas
-    return result._estimate.cells.table(value=result._estimate.report(theta)[0])["value"]
+    cells = result._estimate.cells
+    return cells.without_effects(cells.table(value=result._estimate.report(theta)[0]))["value"]
+
+
+def sure_of_its_effects(fit):
+    """The fit, with any group effects taken as known."""
+    estimate = copy.copy(fit._estimate)
+    if known := estimate.predicted:
+        estimate.predicted = known._replace(draws=known.modes[:, None])
+    return blm.Fit(estimate)
 
 
 def test_description_survives_a_dictionary(name):
@@ -52,9 +62,10 @@ def test_description_survives_a_dictionary(name):
 
 
 def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
-    fit, small = table.fit(name), table.panel(name, 6, seed=5)
+    fit, small = sure_of_its_effects(table.fit(name)), table.panel(name, 6, seed=5)
     loglik, paths, classes = Oracle(fit.model, fit.params, TIMES).solve(small.frame, small.cluster)
-    assert fit.score(small) == pytest.approx(loglik, abs=1e-7)
+    given = BoundModel(*fit._estimate.read(small)).loglik(fit._estimate.thetas(1)[0])
+    assert (given if name in table.POOLED else fit.score(small)) == pytest.approx(loglik, abs=1e-7)
     viterbi, local = fit.decode(small), fit.decode(small, "local")
     for id, rows in viterbi.groupby("id"):
         joint = paths[id]
@@ -72,7 +83,9 @@ def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
 
 
 def test_filtering_equals_the_sum_over_all_paths_of_the_responses_so_far(name):
-    fit, small = table.fit(name), table.panel(name, 6, seed=5)
+    if name == "pooled_subjects":
+        pytest.skip("a subject's effects are integrated out here, as tests/pooling checks")
+    fit, small = sure_of_its_effects(table.fit(name)), table.panel(name, 6, seed=5)
     small = blm.Panel(small.frame.query("id in (3, 4, 5)"), "id", "time", cluster=small.cluster)
     expected = filtered(Oracle(fit.model, fit.params, TIMES), small.frame, small.cluster)
     found = quietly(fit.decode, small, "filter")
@@ -102,7 +115,7 @@ def fix_at_estimate(fit, label):
 
 def regular_cells(fit):
     """One for each array that has any."""
-    summary = quietly(fit.summary).query("note == ''")
+    summary = fit._estimate.cells.without_effects(quietly(fit.summary)).query("note == ''")
     arrays = summary.index.str.split("[").str[0]
     return [own.index[len(own) // 2] for _, own in summary.groupby(arrays, sort=False)]
 
@@ -137,6 +150,8 @@ def test_cutting_sequences_in_two_changes_nothing(name, stretch, monkeypatch):
 
 
 def test_pymc_model_has_the_density_that_is_sampled(name):
+    if name in table.POOLED:
+        pytest.skip("the effects are variables of their own there, as tests/pooling checks")
     bound, theta = table.fit(name)._estimate.bound, near_truth(name)
     built = pymc_objective(bound, flat=False, jacobian=True)
     ours, theirs = bound.posterior(theta), built(theta)
@@ -169,7 +184,7 @@ def test_allowed_relabellings_keep_the_likelihood_and_are_undone(name):
 
 def test_no_parameter_is_redundant(name):
     fit = table.fit(name)
-    assert model_rank(fit._estimate.bound, fit._estimate.read(None)[1]) == fit.n_params
+    assert model_rank(fit._estimate.bound.given, fit._estimate.read(None)[1]) == fit.n_params
 
 
 def test_em_climbs_to_a_maximum_near_the_truth(name):
@@ -208,7 +223,7 @@ def test_flat_map_equals_ml_and_priors_pull_map_away(name):
 def test_the_truth_is_within_a_few_standard_errors(name):
     """On a larger panel than the others, since the errors are asymptotic."""
     fit = quietly(blm.fit_ml, MODELS[name], table.panel(name, 5000), start=table.truth(name))
-    summary = quietly(fit.summary)
+    summary = fit._estimate.cells.without_effects(quietly(fit.summary))
     regular = summary[summary["note"] == ""]
     assert len(regular) > len(summary) / 3
     true = true_values(name, fit)[regular.index]
@@ -219,7 +234,7 @@ def test_the_truth_is_within_a_few_standard_errors(name):
 
 def test_posterior_lies_around_the_truth(name):
     fit, post = table.fit(name), table.posterior(name)
-    summary = post.summary().query("sd > 0")
+    summary = post._estimate.cells.without_effects(post.summary()).query("sd > 0")
     true = true_values(name, post)[summary.index]
     assert ((summary["mean"] - true).abs() < 5 * summary["sd"]).all()
     drawn = post.idata["posterior"]
@@ -278,7 +293,11 @@ def test_replicates_resemble_the_data(name):
         assert data["posterior_predictive"][item].shape[2:] == observed.shape
         assert data["prior_predictive"][item].shape == (1, 4, *observed.shape)
     total = data["log_likelihood"]["responses"].values[1, 7].sum()
-    assert total == pytest.approx(post._estimate.bound.loglik(post._estimate.theta[1, 7]))
+    point, bound = post._estimate.theta[1, 7], post._estimate.bound
+    if name == "pooled_subjects":
+        assert total == pytest.approx(bound.loglik(point), abs=3)
+    else:
+        assert total == pytest.approx(bound.given.loglik(point))
 
 
 def test_bootstrap_stays_around_the_estimate(name):
@@ -296,6 +315,6 @@ def test_bootstrap_stays_around_the_estimate(name):
 def test_posterior_converges_and_recovers_the_truth(name):
     post = quietly(blm.sample, MODELS[name], table.panel(name, 2000), seed=1)
     assert post.diagnostics["r_hat"] <= 1.01
-    summary = post.summary().query("sd > 0")
+    summary = post._estimate.cells.without_effects(post.summary()).query("sd > 0")
     true = true_values(name, post)[summary.index]
     assert ((summary["mean"] - true).abs() < 4.5 * summary["sd"]).all()

@@ -22,6 +22,7 @@ from bayeslm.ml import search
 from bayeslm.ml.em import Run
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, progress_bar, run_tasks, seeds, whole_number
+from bayeslm.pooling.laplace import integrated
 from bayeslm.results.base import estimate_of
 from bayeslm.results.fit import Fit, likelihood_maximum
 from bayeslm.simulation.replicates import Replicator
@@ -67,8 +68,9 @@ class Bootstrap:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its bootstrap standard error and percentile interval."""
         lower, upper = limits(self._values, check_level(level))
-        return estimate_of(self.fit).cells.table(
-            estimate=estimate_of(self.fit).values, se=self._se(), lower=lower, upper=upper
+        cells, values = estimate_of(self.fit).cells, estimate_of(self.fit).values
+        return cells.without_effects(
+            cells.table(estimate=values, se=self._se(), lower=lower, upper=upper)
         )
 
     def _lines(self) -> list[str]:
@@ -116,7 +118,7 @@ def _replicate(source: _Source, seed: int) -> list[Run]:
         panel = source.replicator.as_panel(
             source.replicator.generator.draw(source.models[0][1], rng)
         )
-        bounds = [BoundModel(*read_other(structure, panel)) for structure, _ in source.models]
+        bounds = [integrated(BoundModel(*read_other(x, panel))) for x, _ in source.models]
     best = []
     for bound, (structure, theta) in zip(bounds, source.models, strict=True):
         first = np.clip(structure.theta(structure.values(theta), 1e-4), -12, 12)
@@ -177,7 +179,8 @@ def bootstrap(
         The number of samples.
     kind
         ``"parametric"`` simulates from the fit, with the panel's covariates and gaps.
-        ``"subject"`` or ``"cluster"`` draws those with replacement.
+        ``"subject"`` or ``"cluster"`` draws those with replacement. The groups of a group term
+        count as clusters. Their effects belong to one sample alone, and are left out.
     seed, executor, progress
         As in `fit_ml`. The result does not depend on the executor.
     starts
@@ -192,7 +195,7 @@ def bootstrap(
         raise ModelError(
             'the subjects of a cluster are not independent in this model; use kind="cluster"'
         )
-    elif kind == "cluster" and grid.cluster is None:
+    elif kind == "cluster" and grid.cluster is None and not bound.clustered:
         raise DataError(
             'the panel has no clusters; give Panel a cluster column, or use kind="subject"'
         )
@@ -208,7 +211,8 @@ def bootstrap(
         aligned = align(Labeller(bound), maximum.read()[1], thetas, maximum.theta)
         for message in aligned.doubts:
             warn(message)
-    return Bootstrap(fit, kind, maximum.report(aligned.thetas), replicates - len(done), doubts)
+    values = np.where(maximum.cells.effects, np.nan, maximum.report(aligned.thetas))
+    return Bootstrap(fit, kind, values, replicates - len(done), doubts)
 
 
 def bootstrap_lr_test(

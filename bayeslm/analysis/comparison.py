@@ -75,7 +75,10 @@ def _check_labels(results: dict[str, Estimate]) -> None:
                 alike[name] = reference.structure.read(result.params, 1e-12)
     if not alike:
         return
-    centre, others = reference.thetas(AVERAGED_DRAWS).mean(axis=0), np.array(list(alike.values()))
+    centre, others = (
+        reference.thetas(AVERAGED_DRAWS).mean(axis=0)[: reference.structure.size],
+        np.array(list(alike.values())),
+    )
     aligned = align(Labeller(reference.bound), reference.read()[1], others, centre)
     for name in np.array(list(alike))[aligned.changed]:
         warn(

@@ -49,7 +49,7 @@ def posterior_columns(criterion: Criterion, posterior: Posterior) -> dict[str, f
         compat.loo(groups) if posterior.n_params else (draws.fingerprint, 0.0, np.zeros(1))
     )
     if count := int((shapes > _UNRELIABLE).sum()):
-        unit = "clusters" if draws.bound.clustered else "subjects"
+        unit = draws.bound.given.unit_name
         draws.warn(
             f"LOO is unreliable for {count} of the {len(shapes):,} {unit} that it leaves out "
             f'(Pareto k above {_UNRELIABLE}); use criterion="evidence"'

@@ -30,14 +30,22 @@ class _Tables:
     def __init__(self, structure: Structure, observations: Observations) -> None:
         self.structure, self.observations = structure, observations
         self.members = Memberships(observations.panel, structure.schema.groups)
+        self._known: dict[tuple[str, bytes], Ints] = {}
         self.x = {
             key: observations.covariates(key, terms)
             for key, terms in structure.schema.terms.items()
         }
 
     def _strata(self, table: Table, cells: Ints) -> Ints:
-        occasions = self.observations.panel.grid.occasion[cells]
-        return table.stratum(occasions, self.members.at(table.by, cells))
+        if (key := (table.name, cells.tobytes())) not in self._known:
+            occasions = self.observations.panel.grid.occasion[cells]
+            self._known[key] = table.stratum(occasions, self.members.at(table.by, cells))
+        return self._known[key]
+
+    def deviations(self, thetas: Floats) -> Floats:
+        """Those of the group effects, which the tables of a typical group do not show."""
+        size = sum(self.structure.effects.widths.values())
+        return self.structure.likelihood_tape(thetas)[:, -1 - size : -1]
 
     def _tables(self, role: str, items: Collection[str]) -> list[tuple[int, Table]]:
         return [
@@ -160,7 +168,7 @@ def _misfit(inner: _Tables, outer: _Tables, theta: Floats) -> Callable[[Floats],
         targets["classes", ()] = cells, shares, reached
 
     def misfit(thetas: Floats) -> Floats:
-        pieces = []
+        pieces = [outer.deviations(thetas) - inner.deviations(theta[None])]
         for (role, items), (cells, target, reached) in targets.items():
             found = outer.at(role, items, cells, thetas)
             # A density of zero has no log to approach.

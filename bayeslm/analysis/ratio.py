@@ -96,7 +96,7 @@ def _typical_point(fit: Maximum, rng: np.random.Generator) -> Floats:
     structure = fit.structure
     theta = np.clip(structure.theta(structure.values(fit.theta), 1e-3), -10, 10)
     return starts.enter(
-        fit.bound.likelihood, structure, theta + 0.02 * rng.standard_normal(len(theta))
+        fit.bound.given.likelihood, structure, theta + 0.02 * rng.standard_normal(len(theta))
     ).theta
 
 
@@ -158,6 +158,11 @@ def _test(restricted: Maximum, full: Maximum, seed: Seed) -> HypothesisTest:
                 f"{a} {what} against {b} is not a regular test, so no chi-squared distribution "
                 f"applies; {_BOOTSTRAP}, or select"
             )
+    if _deviations(restricted) != _deviations(full):
+        raise ModelError(
+            "the models differ in their group effects, and a deviation of zero is no regular "
+            f"null; {_BOOTSTRAP}"
+        )
     rng = np.random.default_rng(seeds(seed, 1))
     with one_blas_thread(), np.errstate(all="ignore"):
         point = _typical_point(restricted, rng)
@@ -165,6 +170,16 @@ def _test(restricted: Maximum, full: Maximum, seed: Seed) -> HypothesisTest:
         check_sign(statistic)
         _check_numbering(restricted, full)
         return _null(restricted, full, point, inside, max(statistic, 0.0), rng)
+
+
+def _deviations(fit: Maximum) -> list[tuple[str, list[int]]]:
+    """Where the deviations of group effects are, and which of them are fixed at zero."""
+    structure = fit.structure
+    values = structure.generic_values()
+    return [
+        (p.name, np.where(values[p.name] > 0, places, -1).tolist())
+        for p, places, _ in structure.effects.slots
+    ]
 
 
 def _check_numbering(restricted: Maximum, full: Maximum) -> None:
@@ -197,7 +212,7 @@ def _locate(restricted: Maximum, full: Maximum, point: Floats, rng: np.random.Ge
         labeller = Labeller(restricted.bound)
         for number in range(12):
             far = starts.enter(
-                restricted.bound.likelihood, inner[0], starts.random(inner[0], rng, number)
+                restricted.bound.given.likelihood, inner[0], starts.random(inner[0], rng, number)
             )
             if embed(inner, outer, labeller.canonical(far.theta)) is None:
                 inside = None
@@ -227,6 +242,11 @@ def _null(
         map(len, kept.values())
     )
     zeros = np.flatnonzero(large.directions(inside)[1] < _ZERO)
+    if large.effects and (tested or len(zeros) or full.rank < large.size):
+        raise ModelError(
+            "under group terms, a null on a boundary or with redundant parameters has no known "
+            f"distribution; {_BOOTSTRAP}"
+        )
     if more or (tested and len(zeros)):
         raise ModelError(
             "this null mixes inequalities with other boundaries; test them one at a time, or "

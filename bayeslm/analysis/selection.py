@@ -15,6 +15,7 @@ from bayeslm.bayes.nuts import sample
 from bayeslm.chains.clusters import Clusters
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, noting, warn
+from bayeslm.estimates.pointwise import left_out
 from bayeslm.hints import Criterion, Executor, Seed
 from bayeslm.ml.fit import fit_ml
 from bayeslm.model.description import check_model
@@ -73,12 +74,18 @@ class Selection:
         marks = best.map({True: rule.title.removeprefix("the "), False: ""})
         return table.drop(columns=hidden).round(digits).assign(best=marks)
 
+    def _notes(self) -> list[str]:
+        notes = [f"Warning: {message}" for message in self.warnings]
+        if self.criterion == "loo":
+            best = estimate_of(self.best)
+            notes.insert(0, f"LOO leaves out {left_out(best.bound.given, best.fitted_panel())}")
+        return notes
+
     def __repr__(self) -> str:
-        notes = (f"Warning: {message}" for message in self.warnings)
-        return "\n".join([self._shown().to_string(index=False), *notes])
+        return "\n".join([self._shown().to_string(index=False), *self._notes()])
 
     def _repr_html_(self) -> str:
-        notes = (f"<p>Warning: {html.escape(message)}</p>" for message in self.warnings)
+        notes = (f"<p>{html.escape(note)}</p>" for note in self._notes())
         return "".join([self._shown().to_html(index=False, border=0), *notes])
 
 

@@ -50,7 +50,7 @@ class _Job(NamedTuple):
 
 def _start(job: _Job, seed: int) -> Floats:
     """A draw from the normal approximation, drawn in if the true density there is far lower."""
-    centre, root, _, tape = job.coordinates
+    centre, root, _, tape, moved = job.coordinates
     rng, top = np.random.default_rng(seed), job.bound.density(centre, tape)
     # A mode on the edge of the model has directions that lead straight out of it.
     for _ in range(_DIRECTIONS):
@@ -58,7 +58,7 @@ def _start(job: _Job, seed: int) -> Floats:
         for _ in range(12):
             point = job.bound.density(centre + root @ z, tape)
             if point.usable and not point.value < top.value - 10 - 2 * len(z):
-                return z
+                return np.concatenate([z, 0.7 * rng.standard_normal(len(moved.facts))])
             z = z * 0.6
     raise ModelError(
         "no chain could start, since the posterior's mode is in a corner of what the model allows; "
@@ -89,8 +89,9 @@ def _compiled(target: callbacks.Target, first: Floats) -> object:
 
 
 def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
-    centre, root, _, tape = job.coordinates
-    target = callbacks.Target([block.chunk for block in job.bound.blocks], tape, centre, root)
+    centre, root, _, tape, moved = job.coordinates
+    chunks = [block.chunk for block in job.bound.blocks]
+    target = callbacks.Target(chunks, tape, centre, root, moved)
     running = compat.nutpie().sample(
         _compiled(target, _start(job, seed)),
         chains=1,
@@ -117,7 +118,7 @@ def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
     def kept(batch: object, name: str) -> Array:
         return compat.arrow_column(batch, name)[-job.settings.draws :]
 
-    return job.coordinates.thetas(kept(draws, "z")), {x: kept(stats, y) for x, y in _STATS.items()}
+    return job.coordinates.points(kept(draws, "z")), {x: kept(stats, y) for x, y in _STATS.items()}
 
 
 def run_chains(
@@ -128,9 +129,9 @@ def run_chains(
     executor: Executor | None,
     progress: bool | None,
 ) -> tuple[Floats, dict[str, Array]]:
-    """Theta with the axes (chain, draw, parameter), and the statistics."""
+    """Points with the axes (chain, draw, parameter), and the statistics."""
     shape, each = (len(seeds), settings.draws), settings.draws + settings.tune
-    if not len(mode):
+    if not len(mode) + bound.structure.effects.size:
         return np.empty((*shape, 0)), {"diverging": np.zeros(shape, dtype=bool)}
     # Loaded once here, because threads that import or compile together can deadlock.
     compat.nutpie()

@@ -4,7 +4,7 @@ The logit of a rare probability has a long tail on one side and a wall on the ot
 matrix straightens. The probability itself is nearly normal away from zero, and the ridges of a
 hidden Markov model are nearly straight in it. So such odds are sampled in a coordinate y that is
 their logarithm below their own standard deviation, proportional to them above it, and their square
-root once they are large.
+root once they are large. So is a poorly known variance of group effects.
 """
 
 from __future__ import annotations
@@ -15,10 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.arrays import Array, Floats
+from bayeslm.kernel.callbacks import Transport
 from bayeslm.kernel.trace import Recorder, Tape, exp, log, maximum
 from bayeslm.likelihood.binding import BoundModel, Objective
 from bayeslm.likelihood.information import curvature
 from bayeslm.ml.climb import bfgs
+from bayeslm.parameters import Deviation
+from bayeslm.pooling.transport import transport
 
 #: A log-odds is bent if its deviation is above this; a better known one is normal as it is.
 _UNSURE = 0.12
@@ -34,9 +37,11 @@ class Coordinates(NamedTuple):
     to_theta: Tape
     #: From y to the kernel's coefficients and the log prior density of y.
     tape: Tape
+    transport: Transport
 
-    def thetas(self, z: Floats) -> Floats:
-        return self.to_theta(self.centre + z @ self.root.T)
+    def points(self, kept: Floats) -> Floats:
+        """From rows of y, each followed by any group effects."""
+        return np.hstack([self.to_theta(kept), kept[:, len(self.centre) :]])
 
 
 def covariance_at(objective: Objective, mode: Floats) -> Floats:
@@ -74,11 +79,9 @@ def coordinates(bound: BoundModel, mode: Floats) -> Coordinates:
     inverse = np.linalg.inv(basis)
     along, covariance = inverse @ mode, inverse @ covariance @ inverse.T
     sd = np.sqrt(np.diagonal(covariance))
-    is_odds = np.repeat(
-        [p.support == "probabilities" for p in structure.parameters],
-        [p.size for p in structure.parameters],
-    )
-    bent = np.flatnonzero(is_odds & (sd > _UNSURE) & (along < np.log(_RARE)))
+    kinds = [(p.support == "probabilities", isinstance(p, Deviation)) for p in structure.parameters]
+    is_odds, is_variance = np.repeat(kinds, [p.size for p in structure.parameters], axis=0).T
+    bent = np.flatnonzero((sd > _UNSURE) & (is_variance | is_odds & (along < np.log(_RARE))))
     odds = np.exp(along[bent])
     raised = np.sqrt(1 + 2 * odds) - 1
     knees = raised * np.minimum(sd[bent], 2)
@@ -99,4 +102,6 @@ def coordinates(bound: BoundModel, mode: Floats) -> Coordinates:
             guess = covariance * np.outer(stretch, stretch)
             along = bfgs(objective, objective(along), guess, 1e-3, [], 30)[0].theta
         covariance = covariance_at(objective, along)
-    return Coordinates(along, _root(covariance), recorder.tape(theta), tape)
+    to_theta = recorder.tape(theta)
+    moved = transport(bound, to_theta(along), recorder, theta)
+    return Coordinates(along, _root(covariance), to_theta, tape, moved)

@@ -10,7 +10,7 @@ from bayeslm import compat
 from bayeslm.arrays import Array, Floats
 from bayeslm.bayes.model import reordering
 from bayeslm.bayes.nuts import labelled
-from bayeslm.bayes.variables import possible_names
+from bayeslm.bayes.variables import offsets_name, possible_names
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.estimates.reported import Cells
@@ -21,6 +21,7 @@ from bayeslm.likelihood.starts import deterministic
 from bayeslm.ml.fit import estimating
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.structure import Structure
+from bayeslm.pooling.laplace import integrated
 from bayeslm.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -81,13 +82,19 @@ def _thetas(structure: Structure, cells: Cells, draws: xr.Dataset, names: dict[s
     for name in arrays.keys() - structure.probability_names:
         arrays[name] = np.where(fixed[name].values, usual[name].values, arrays[name])
     shape = (draws.sizes["chain"], draws.sizes["draw"])
+
+    def point(own: dict[str, Floats]) -> Floats:
+        if np.isnan(effects := structure.effects.joined(own)).any():
+            raise ModelError("the group effects are missing")
+        return np.concatenate([structure.read(own), effects])
+
     try:
-        thetas = [structure.read({x: y[at] for x, y in arrays.items()}) for at in np.ndindex(shape)]
+        thetas = [point({x: y[at] for x, y in arrays.items()}) for at in np.ndindex(shape)]
     except ModelError as error:
         raise ModelError(
             f"the draws are not those of this model, or lack some of its variables: {error}"
         ) from None
-    return np.reshape(thetas, (*shape, structure.size))
+    return np.reshape(thetas, (*shape, structure.size + structure.effects.size))
 
 
 def _stats(idata: compat.InferenceData, shape: tuple[int, ...]) -> dict[str, Array]:
@@ -101,6 +108,7 @@ def _stats(idata: compat.InferenceData, shape: tuple[int, ...]) -> dict[str, Arr
 def _own(structure: Structure, draws: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     """The user's variables: all but those that `build` made, and PyMC's transformed ones."""
     made = possible_names(structure.parameters) | {x.split("::")[-1] for x in names.values()}
+    made |= set(map(offsets_name, structure.effects.levels))
     kept = [x for x in map(str, draws) if not (x.split("::")[-1] in made or x.endswith("__"))]
     return draws[kept].drop_vars(["chain", "draw"], errors="ignore").load()
 
@@ -120,14 +128,16 @@ def as_posterior(idata: compat.InferenceData, model: LatentMarkov, panel: Panel)
     """
     draws = _posterior(idata)
     with estimating(None):
-        bound = bind(model, panel)
+        bound = integrated(bind(model, panel))
         structure, cells = bound.structure, Cells(bound.structure)
         draws = _in_order(draws, structure, cells)
         names = _names(draws, cells)
         theta = _thetas(structure, cells, draws, names)
         flat = theta.reshape(theta.shape[0] * theta.shape[1], -1)
         labeller = Labeller(bound, priors=True)
-        reference = labeller.canonical(max(flat[:: -(-len(flat) // _CANDIDATES)], key=bound.loglik))
+        reference = labeller.canonical(
+            max(flat[:: -(-len(flat) // _CANDIDATES)], key=bound.given.loglik)
+        )
         own = _own(structure, draws, names)
         result = labelled(labeller, panel, reference, theta, _stats(idata, theta.shape[:2]), own)
         if len(own.data_vars) and not np.allclose(result.theta, theta, atol=1e-6):

@@ -161,10 +161,21 @@ def _constants(*arrays: Array) -> list[TensorVariable]:
     return [pt.constant(array, dtype=array.dtype.name) for array in arrays]
 
 
+def _own(x: TensorVariable, tape: Tape, chunk: Chunk) -> TensorVariable:
+    """As `Chunk.own`."""
+    if not len(chunk.effects):
+        return x if x.type.shape == (tape.n_inputs,) else x[: tape.n_inputs]
+    picked: TensorVariable = x[
+        np.concatenate([np.arange(tape.n_inputs), tape.n_inputs + chunk.effects])
+    ]
+    return picked
+
+
 def log_likelihood(x: TensorVariable, tape: Tape, chunks: list[Chunk]) -> TensorVariable:
     shared = _constants(tape.code, tape.constants)
     first, *others = (
-        Likelihood().first_output(x, *shared, *_constants(c.ints, c.floats)) for c in chunks
+        Likelihood().first_output(_own(x, tape, c), *shared, *_constants(c.ints, c.floats))
+        for c in chunks
     )
     total: TensorVariable = pt.add(first, *others) if others else first
     return total
@@ -173,7 +184,9 @@ def log_likelihood(x: TensorVariable, tape: Tape, chunks: list[Chunk]) -> Tensor
 def unit_log_likelihoods(x: TensorVariable, tape: Tape, chunks: list[Chunk]) -> TensorVariable:
     shared = _constants(tape.code, tape.constants)
     pieces = [
-        Units(len(c.piece(c.floats, UNIT_WEIGHTS)))(x, *shared, *_constants(c.ints, c.floats))
+        Units(len(c.piece(c.floats, UNIT_WEIGHTS)))(
+            _own(x, tape, c), *shared, *_constants(c.ints, c.floats)
+        )
         for c in chunks
     ]
     joined: TensorVariable = pt.concatenate(pieces)

@@ -15,12 +15,14 @@ import pandas as pd
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.bayes.coordinates import covariance_at
 from bayeslm.bayes.regions import Features, Regions
-from bayeslm.estimates.draws import Draws
+from bayeslm.errors import ModelError
+from bayeslm.estimates.draws import Draws, one_mode
 from bayeslm.estimates.evidence import Evidence, Integrator, fewest_draws
 from bayeslm.likelihood.alignment import align
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.ml.em import Run
+from bayeslm.pooling.laplace import is_rough
 
 #: A mode gets chains if Laplace's approximation of its log mass is within this of the largest. It
 #: is not even tried for one that is lower by the second figure.
@@ -50,7 +52,7 @@ def _visited(posterior: Draws, labeller: Labeller, theta: Floats) -> bool:
     """Whether a point lies inside the cloud of draws of chains that agree."""
     if posterior.worst["r_hat"] > _R_HAT:
         return False
-    draws = posterior.thetas(4000)
+    draws = posterior.thetas(4000)[:, : len(theta)]
     precision = np.linalg.pinv(np.atleast_2d(np.cov(draws.T)))
 
     def distance(thetas: Floats) -> Floats:
@@ -135,6 +137,7 @@ def _joined(
     known = {
         "bound": first.bound,
         "diagnostics": diagnostics,
+        "divergences": sum(basins[at].draws.divergences for at, _ in held),
         "modes": pd.DataFrame(
             {name: x[order] for name, x in table.items()} | {"draws": counts * chains}
         ),
@@ -143,6 +146,13 @@ def _joined(
     warnings = list(dict.fromkeys(x for at, _ in held for x in basins[at].draws.warnings))
     theta = join([piece.theta for piece in pieces])
     return Draws(first.structure, first.panel, first.n_subjects, theta, stats, warnings, known)
+
+
+def _left_out(best: Run, other: Run, reason: str) -> str:
+    return (
+        f"another mode of similar height (log posterior {best.value - other.value:.1f} lower) is "
+        f"left out, so the posterior understates the uncertainty; {reason}"
+    )
 
 
 def over_modes(
@@ -162,29 +172,29 @@ def over_modes(
             _visited(x.draws, labeller, run.theta) for x in basins
         ):
             continue
-        if len(first.flat) < 2 * least:
-            doubts = [
-                f"another mode of similar height (log posterior {modes[0].value - run.value:.1f} "
-                "lower) was not explored, so the posterior understates the uncertainty; weighing "
-                f"modes needs {2 * least:,} draws in all, so raise draws"
-            ]
+        if len(first.flat) < 2 * least or is_rough(bound):
+            need = f"{2 * least:,} draws in all, so raise draws"
+            need = "independent groups of one column" if is_rough(bound) else need
+            doubts = [_left_out(modes[0], run, f"weighing modes needs {need}")]
             break
         basins.append(_Basin(run, around(run)))
-    if len(basins) > 1 and (joined := _weighed(basins, relabel, rng)):
-        return joined, doubts
-    (mode, draws), size = basins[0], len(first.flat)
-    draws.modes = pd.DataFrame(
-        [{"share": 1.0, "se": 0.0, "loglik": bound.loglik(mode.theta), "draws": size}]
-    )
+    try:
+        if len(basins) > 1 and (joined := _weighed(basins, relabel, rng)):
+            return joined, doubts
+    except ModelError as error:
+        doubts = [_left_out(basins[0].mode, basins[1].mode, str(error))]
+    mode, draws = basins[0]
+    draws.modes = one_mode(len(first.flat), np.nan if is_rough(bound) else bound.loglik(mode.theta))
     return draws, doubts
 
 
 def _weighed(basins: list[_Basin], relabel: Relabel, rng: np.random.Generator) -> Draws | None:
     """Drops the needless ``basins``, and joins those that are left unless that is only one."""
-    bound, (chains, length, size) = basins[0].draws.bound, basins[0].draws.theta.shape
+    bound, (chains, length, _) = basins[0].draws.bound, basins[0].draws.theta.shape
+    size = bound.structure.size
     integrate = Integrator(bound, rng)
     describe = Features(bound, integrate.symmetry)
-    features = [describe(np.vstack([x.mode.theta, x.draws.flat])) for x in basins]
+    features = [describe(np.vstack([x.mode.theta, x.draws.flat[:, :size]])) for x in basins]
     while len(basins) > 1:
         draws = np.vstack([own[1:] for own in features])
         regions = Regions(np.array([own[0] for own in features]), draws)

@@ -21,6 +21,7 @@ from bayeslm.ml.em import Run
 from bayeslm.ml.fit import as_fit, estimating
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import progress_bar, whole_number
+from bayeslm.pooling.laplace import integrable
 from bayeslm.results.fit import Fit
 
 #: How many of EM's modes are followed up under the priors.
@@ -143,7 +144,8 @@ def fit_map(
 ) -> Fit:
     """The posterior mode, found by a quasi-Newton climb on the PyMC model of `build`.
 
-    Like ``pm.find_MAP``, it maximises the density of the parameters on their own scale.
+    Like ``pm.find_MAP``, it maximises the density of the parameters on their own scale. Group
+    effects are integrated out first, as in `fit_ml`.
 
     Parameters
     ----------
@@ -167,7 +169,7 @@ def fit_map(
         raise ModelError(f'start must be "random" or a result\'s params, not {start!r}')
     whole_number("max_iterations", max_iterations, 1)
     with estimating(progress):
-        bound = bind(model, panel)
+        bound = integrable(bind(model, panel), panel, "fit_map", "use sample")
         structure = bound.structure
         if isinstance(start, str):
             count = (
@@ -181,7 +183,9 @@ def fit_map(
             points = [(off_boundary if flat else inside)(bound, theta) for theta in leads.points]
         else:
             points = [off_boundary(bound, structure.read(start, start=True))]
-        objective = pymc_objective(bound, flat) if structure.size else bound.likelihood
+        objective = bound.likelihood if flat else partial(bound.posterior, jacobian=False)
+        if structure.size and not structure.effects:
+            objective = pymc_objective(bound, flat)
         run = partial(maximise, objective, bound, max_iterations=max_iterations, prior=not flat)
         with progress_bar(len(points), "MAP starts", progress) as bar:
             runs = []

@@ -17,7 +17,7 @@ from bayeslm.bayes import fused
 from bayeslm.bayes.backends import teach_jax
 from bayeslm.bayes.observed import Responses, add_responses
 from bayeslm.bayes.op import Tensor, as_tensor
-from bayeslm.bayes.variables import add_variable, sources
+from bayeslm.bayes.variables import add_variable, offsets_name, sources
 from bayeslm.compat import allowed_name
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting, warn
@@ -132,6 +132,23 @@ def _add_derived(
         first += array.size
 
 
+def _with_effects(model: pm.Model, traced: TracedModel, x: TensorVariable) -> TensorVariable:
+    """Add the group effects, and return x followed by them."""
+    effects, standard = traced.structure.effects, []
+    for column, width in effects.widths.items():
+        name = offsets_name(column)
+        _add_coords(model, {f"{name}_cell": range(1, width + 1)})
+        standard.append(pm.Normal(name, dims=(allowed_name(column), f"{name}_cell")).ravel())
+    deviations = fused.outputs(x, traced.recorder.tape(effects.deviations(traced.values)))
+    drawn = deviations[effects.owner] * pt.concatenate(standard)
+    # Counting from 1 leaves 0 for the cells that have no effect.
+    padded = pt.cast(pt.concatenate([[0.0], drawn]), pytensor.config.floatX)
+    for name, (dims, places) in effects.arrays(np.arange(1, effects.size + 1)).items():
+        pm.Deterministic(allowed_name(name), padded[places], dims=tuple(map(allowed_name, dims)))
+    point: TensorVariable = pt.concatenate([x, drawn])
+    return point
+
+
 def add_model(
     model: pm.Model,
     bound: BoundModel,
@@ -160,14 +177,15 @@ def add_model(
         )
         if given:
             _check_given(traced, _near_start(model.root, x))
+        point = _with_effects(model, traced, x) if structure.effects else x
         if observed is None:
             chunks = [block.chunk for block in bound.blocks]
-            pm.Potential("loglik", fused.log_likelihood(x, traced.coefficients, chunks))
+            pm.Potential("loglik", fused.log_likelihood(point, traced.coefficients, chunks))
         else:
             with noting(silent=True):
                 responses = Responses(bound, read_other(structure, observed)[1], traced)
             _add_coords(model, responses.coords)
-            add_responses(model, responses, x)
+            add_responses(model, responses, point)
         if derived:
             _add_derived(model, traced, x, own)
     teach_jax()
@@ -183,7 +201,8 @@ def build(
     """The plain ``pymc.Model``, for ``pm.sample`` and for extending.
 
     Its random variables are the parameters that `LatentMarkov.priors_for` lists. Whatever else is
-    in ``params`` is a deterministic, except for probabilities averaged over covariates. Its initial
+    in ``params`` is a deterministic, except for probabilities under a formula. Group effects are
+    their deviations times the standard normal variable ``<column>_offset``. Its initial
     point is the deterministic start of EM. `as_posterior` turns its draws into a result, with the
     states' labels in order.
 

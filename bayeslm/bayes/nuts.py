@@ -6,6 +6,7 @@ around it: so no model needs compiling, and chains run in threads.
 
 from __future__ import annotations
 
+import dataclasses
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -33,6 +34,7 @@ from bayeslm.parallel import (
     seeds,
     whole_number,
 )
+from bayeslm.pooling.laplace import integrated, point_at
 from bayeslm.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -144,24 +146,26 @@ def sample(
     )
     search_seed, *chain_seeds = seeds(seed, whole_number("chains", chains, 1) + 1)
     with estimating(progress):
-        bound = bind(model, panel)
+        bound = integrated(bind(model, panel))
         search_seed = seed if isinstance(seed, int) else search_seed
         runner = search.Runner(bound, executor, progress, tolerance=_LEAD_TOLERANCE)
         leads = from_em(runner, starts, search_seed, brief=True)
         modes, doubts = posterior_modes(bound, leads)
         labeller = Labeller(bound, priors=True)
+        modes = [dataclasses.replace(x, theta=labeller.canonical(x.theta)) for x in modes]
 
         def relabel(
             run: Run, theta: Floats, stats: dict[str, Array], chained: bool = False
         ) -> Draws:
             with noting(silent=True):
-                mode = labeller.canonical(run.theta)
+                mode = point_at(bound, run.theta)
                 return labelled(labeller, panel, mode, theta, stats, chained=chained)
 
         def around(run: Run) -> Draws:
             own = chain_seeds if run is modes[0] else seeds(rng, len(chain_seeds))
-            mode = labeller.canonical(run.theta)
-            return relabel(run, *run_chains(bound, mode, own, settings, executor, progress), True)
+            return relabel(
+                run, *run_chains(bound, run.theta, own, settings, executor, progress), True
+            )
 
         rng = np.random.default_rng(chain_seeds)
         posterior, unexplored = over_modes(labeller, modes, around, relabel, rng)

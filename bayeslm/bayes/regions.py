@@ -20,6 +20,7 @@ class Features:
         self.bins = np.arange(n) % _SUMS
 
     def __call__(self, thetas: Floats) -> Floats:
+        thetas = thetas[:, : self.bound.structure.size]
         sums = [np.bincount(self.bins, self.signs * self.bound.unit_loglik(x)) for x in thetas]
         return np.hstack([np.nan_to_num(sums, posinf=0.0, neginf=0.0), thetas @ self.invariants])
 

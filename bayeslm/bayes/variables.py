@@ -62,6 +62,11 @@ def _unstacked(parameters: Iterable[Parameter]) -> list[Source]:
     return found
 
 
+def offsets_name(column: str) -> str:
+    """That of a column's group effects in units of their deviations."""
+    return allowed_name(f"{column}_offset")
+
+
 def possible_names(parameters: Iterable[Parameter]) -> set[str]:
     """The names that `sources` can give, for these parameters or for some of them."""
     return {allowed_name(x.name + end) for x in _unstacked(parameters) for end in ("", "_stacked")}

@@ -55,13 +55,17 @@ class Symbols:
 
     @cached_property
     def profiles(self) -> list[Array]:
-        """Each table's, with the axes (group, ...), at covariates that are off their means."""
+        """Each table's, with the axes (group, ...), off the mean covariates and typical groups."""
         found = []
         for table in self.tables:
             base, slopes = table.coefficients(self.values)
-            strata = np.arange(len(base)) // table.groups[2] % table.groups[1]
+            strata = table.strata_of(np.arange(len(base)))
             x = table.columns(np.tile(2 * np.abs(table.centre) + 1, (len(base), 1)), strata)
-            rows = [table.profile(*pair) for pair in zip(base, x @ slopes, strict=True)]
+            linear = x @ slopes
+            for own in table.spreads:
+                arrays = [np.reshape(self.values[p.name], (-1, *p.start.shape)) for p in own]
+                linear = linear + table.plain.linear(arrays)[strata // table.n_periods]
+            rows = [table.profile(*pair) for pair in zip(base, linear, strict=True)]
             found.append(np.array(rows, dtype=object))
         return found
 

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Array, Floats
 from bayeslm.decoding.decoder import Decoder
 from bayeslm.families.base import leaving_indicators
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.simd import padded
 from bayeslm.likelihood.blocks import Block
+from bayeslm.model.observations import Observations
+from bayeslm.model.occasions import moved
 
 #: Stands for the log of zero in sums, which must be undone again.
 _NEVER = -1e9
@@ -74,6 +76,16 @@ def _in_block(decoder: Decoder, block: Block, theta: Floats, result: Floats) -> 
         classes += totals.to_numpy()[totals.index.get_indexer(pd.MultiIndex.from_arrays(keys))]
     chances = np.exp(classes - _log_sum(classes, 1)[:, None])
     result[cells] += decoder.to_states(np.einsum("nc,ncu->nu", chances, shares))
+
+
+def so_far(observations: Observations, occasion: int) -> dict[str, Array]:
+    """The responses that are known at an ``occasion``."""
+    when, leaving = (
+        observations.panel.grid.occasion,
+        leaving_indicators(observations.model.measurement),
+    )
+    known = {x: np.flatnonzero(when <= occasion - (x in leaving)) for x in observations.responses}
+    return {x: moved(y[known[x]], known[x], len(y)) for x, y in observations.responses.items()}
 
 
 def filtered(decoder: Decoder, thetas: Floats) -> Floats:

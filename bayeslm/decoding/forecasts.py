@@ -16,6 +16,7 @@ from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import covering
 from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
 from bayeslm.model.groups import Memberships
+from bayeslm.model.lookup import Lookup
 from bayeslm.model.observations import Observations, changes, missing_covariates
 from bayeslm.model.occasions import later_times, moved, relaid, row_places
 from bayeslm.model.structure import Structure
@@ -171,6 +172,12 @@ def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[
     }
     states, members = np.zeros((len(cells), k)), Memberships(panel, structure.schema.groups)
     responses: dict[str, Array] = {}
+    lookup, effects = Lookup(panel, structure.effects), {}
+    for index, table in enumerate(structure.tables):
+        if table.items and table.spreads:
+            x = structure.schema.terms[table.terms or ""].multipliers_at(panel, cells)
+            strata = table.stratum(panel.grid.occasion[cells], members.at(table.by, cells))
+            effects[index] = lookup.rows(index, cells, x, strata)
     steps = len(cells) // len(decoder.observations.subjects)
     for theta in thetas:
         weights = np.empty((len(cells), n_nodes, k))
@@ -187,9 +194,10 @@ def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[
             x = table.columns(covariates.get(table.terms or "", np.empty((len(cells), 0))), period)
             nodes = table.groups[2]
             own = weights if nodes > 1 else weights.sum(axis=1, keepdims=True)
+            shift = structure.shift(index, theta, effects.get(index))
             for node in range(nodes):
                 profile = structure.profile(
-                    index, coefficients, np.maximum(period, 0) * nodes + node, x
+                    index, coefficients, np.maximum(period, 0) * nodes + node, x, shift
                 )
                 profile[period < 0] = np.nan
                 found = table.plain.summaries(profile[:, None, None])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -12,6 +13,7 @@ import pandas as pd
 from bayeslm.arrays import Floats
 from bayeslm.data.panel import ROLES, Panel
 from bayeslm.decoding.decoder import Decoder
+from bayeslm.decoding.filtering import filtered, so_far
 from bayeslm.errors import DataError, noting, warn
 from bayeslm.estimates import checks
 from bayeslm.estimates.derived import Quantities
@@ -20,8 +22,11 @@ from bayeslm.hints import ErrorKind
 from bayeslm.likelihood.binding import BoundModel, read_other
 from bayeslm.likelihood.report import report
 from bayeslm.model.encoding import with_encoding
+from bayeslm.model.lookup import is_id
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
+from bayeslm.pooling.laplace import Laplace, integrable, integrated
+from bayeslm.pooling.unknown import completed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,8 +67,38 @@ class Estimate:
             warn(message)
 
     def thetas(self, most: int) -> Floats:
-        """Up to ``most`` parameter vectors that stand for the result, in rows."""
+        """Up to ``most`` points that stand for the result, in rows."""
         raise NotImplementedError
+
+    def spread(self, most: int) -> Floats:
+        """`thetas`, with all the uncertainty of the group effects in them."""
+        return self.thetas(most)
+
+    def _among(self, structure: Structure, most: int) -> Floats:
+        """`spread` for a structure with further groups, whose effects are NaN."""
+        theta, effects = np.split(self.spread(most), [structure.size], axis=1)
+        return np.hstack([theta, self.structure.effects.within(structure.effects, effects)])
+
+    def points(self, structure: Structure, observations: Observations, most: int) -> Floats:
+        """What to average over for a panel, whose responses tell the effects of any new groups."""
+        if not np.isnan(points := self._among(structure, most)).any():
+            return points
+        return completed(BoundModel(structure, observations), observations.panel, points)
+
+    def filtered(self, decoder: Decoder, most: int) -> Floats:
+        """The effects of subjects, and of new groups, are judged by the responses so far too."""
+        structure, observations = decoder.structure, decoder.observations
+        points, panel = self._among(structure, most), observations.panel
+        for column in (x for x in structure.effects.levels if is_id(panel, x)):
+            points[:, structure.size :][:, structure.effects.slices[column]] = np.nan
+        if not np.isnan(points).any():
+            return filtered(decoder, points)
+        found, when = np.empty((len(decoder.cells), self.model.states)), panel.grid.occasion
+        for occasion in np.unique(when[decoder.cells]):
+            known = dataclasses.replace(observations, responses=so_far(observations, occasion))
+            drawn, now = completed(BoundModel(structure, known), panel, points), when[decoder.cells]
+            found[now == occasion] = filtered(decoder, drawn)[now == occasion]
+        return found
 
     @cached_property
     def values(self) -> Floats:
@@ -120,7 +155,7 @@ class Estimate:
 
     @cached_property
     def bound(self) -> BoundModel:
-        return BoundModel(*self.read())
+        return integrated(BoundModel(*self.read()))
 
     @cached_property
     def cells(self) -> Cells:
@@ -134,11 +169,11 @@ class Estimate:
     @cached_property
     def fingerprint(self) -> float:
         """The fitted panel's log-likelihood at the estimate, or at the first draw."""
-        return float(self.bound.loglik(self.thetas(1)[0]))
+        return float(self.bound.given.loglik(self.thetas(1)[0]))
 
     def report(self, thetas: Floats) -> Floats:
         """All the reported cells, as (row, cell)."""
-        averaged = any(table.terms for table in self.structure.tables)
+        averaged = any(len(table.centre) for table in self.structure.tables)
         return self.cells.flatten(report(self.structure, thetas, self.bound if averaged else None))
 
     @cached_property
@@ -150,7 +185,7 @@ class Estimate:
         if self.model.states == 1:
             return 1.0
         decoder = Decoder(*self.read())
-        p, grid = decoder.local(self.thetas(AVERAGED_DRAWS)), decoder.observations.panel.grid
+        p, grid = decoder.local(self.spread(AVERAGED_DRAWS)), decoder.observations.panel.grid
         each = -(p * np.log(np.maximum(p, 1e-300))).sum(axis=1) / np.log(self.model.states)
         return float(1 - np.average(each, weights=grid.weights[grid.subject_of(decoder.cells)]))
 
@@ -158,11 +193,22 @@ class Estimate:
         structure, observations = self.responses(panel)
         if not len(observations.subjects):
             raise DataError("no subject in this panel has a response to score")
-        bound, thetas = BoundModel(structure, observations), self.thetas(5 * AVERAGED_DRAWS)
-        total = np.full(len(bound.unit_weights), -np.inf)
+        bound, mend = BoundModel(structure, observations), "compare the models by LOO"
+        bound = integrable(bound, observations.panel, "score", mend)
+        thetas = self.thetas(AVERAGED_DRAWS * (1 if structure.effects else 5))
+        each, total = bound.unit_loglik, np.full(len(bound.unit_weights), -np.inf)
+        if self.method == "posterior" and isinstance(bound, Laplace):
+            each = bound.truly(np.random.default_rng(0), 1)
         for theta in thetas:
-            total = np.logaddexp(total, bound.unit_loglik(theta))
+            total = np.logaddexp(total, each(theta))
         return float(bound.unit_weights @ (total - np.log(len(thetas))))
+
+    def about_effects(self) -> list[str]:
+        levels = self.structure.effects.levels
+        groups = " and ".join(f"{len(x):,} groups of {column!r}" for column, x in levels.items())
+        return [
+            f"probabilities and means are a typical group's; summary() has the effects of {groups}"
+        ] * bool(levels)
 
     def size(self) -> str:
         """The numbers of states, classes, subjects and parameters, in words."""

@@ -19,6 +19,7 @@ from bayeslm.limits import LIMITS
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
+from bayeslm.pooling.laplace import integrated
 
 _QUADRATURE_ERROR = 0.05
 _ZERO = "so the true score is minus infinity and its figures are arbitrary; use fit_map or sample"
@@ -104,7 +105,7 @@ def quadrature(bound: BoundModel, read: Callable[[], Observations], theta: Float
     most = LIMITS["quadrature nodes"]
     nodes = min(2 * model.quadrature + 1, most) if model.quadrature < most else most // 2
     finer = Structure(dataclasses.replace(model, quadrature=nodes), bound.structure.schema)
-    change = BoundModel(finer, read()).loglik(theta) - bound.loglik(theta)
+    change = integrated(BoundModel(finer, read())).loglik(theta) - bound.loglik(theta)
     if abs(change) <= _QUADRATURE_ERROR:
         return []
     return [

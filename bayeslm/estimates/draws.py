@@ -18,13 +18,16 @@ from bayeslm.estimates import evidence
 from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.derived import Quantities
 from bayeslm.estimates.evidence import Evidence
+from bayeslm.estimates.pointwise import left_out, pointwise
 from bayeslm.estimates.reported import listing
 from bayeslm.estimates.standard_errors import check_level, limits
 from bayeslm.hints import ErrorKind
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.symmetry import Symmetry
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
+from bayeslm.pooling.laplace import integrable
 from bayeslm.simulation import predictive
-from bayeslm.simulation.generator import whole_copies
 from bayeslm.simulation.replicates import Replicator
 
 if TYPE_CHECKING:
@@ -37,8 +40,12 @@ _ROUGH_EVIDENCE = 0.3
 _INTERVAL_DRAWS = 500
 
 
+def one_mode(draws: int, loglik: float = np.nan) -> pd.DataFrame:
+    return pd.DataFrame([{"share": 1.0, "se": 0.0, "loglik": loglik, "draws": draws}])
+
+
 class Draws(Estimate):
-    """``theta`` has the axes (chain, draw, parameter), and each of ``stats`` (chain, draw)."""
+    """``theta`` holds points, as (chain, draw, parameter). Each of ``stats`` is (chain, draw)."""
 
     #: If the draws are from a user's PyMC model, whose priors are unknown: its other variables.
     own: xr.Dataset | None = None
@@ -70,7 +77,12 @@ class Draws(Estimate):
     @cached_property
     def modes(self) -> pd.DataFrame:
         """Unless the sampler says more, all the draws count as one."""
-        return pd.DataFrame([{"share": 1.0, "se": 0.0, "loglik": np.nan, "draws": len(self.flat)}])
+        return one_mode(len(self.flat))
+
+    @cached_property
+    def divergences(self) -> int:
+        """With several modes, they include those among the draws that were thinned away."""
+        return int(self.stats["diverging"].sum())
 
     @property
     def sampled_prior(self) -> Floats:
@@ -82,13 +94,15 @@ class Draws(Estimate):
     def integral(self) -> Evidence:
         """The evidence under the priors as they are stated, which may not integrate to one."""
         if not self.structure.size:
-            return Evidence(self.fingerprint, 0.0)
+            return Evidence(self.bound.loglik(self.flat[0]), 0.0)
         integrate = evidence.Integrator(self.bound, np.random.default_rng(0))
         return integrate(self.flat, self.sampled_prior)
 
     @cached_property
     def log_evidence(self) -> Evidence:
         self._check_priors("pm.sample_smc")
+        if self.structure.effects:
+            self._check_effects()
         if self.worst["ess_bulk"] < _USELESS_ESS:
             raise ModelError(
                 f"the chains have not explored the posterior (ESS {self.worst['ess_bulk']:.0f}), "
@@ -127,7 +141,7 @@ class Draws(Estimate):
     def worst(self) -> dict[str, float]:
         found = {name: pd.Series(values) for name, values in self.diagnostics.items()}
         worst = {name: float(x.max() if name == "r_hat" else x.min()) for name, x in found.items()}
-        return worst | {"divergences": int(self.stats["diverging"].sum())}
+        return worst | {"divergences": self.divergences}
 
     def review(self) -> None:
         """Warn of poor convergence."""
@@ -197,6 +211,15 @@ class Draws(Estimate):
                 f"the priors of these draws are in your PyMC model; use {instead} on it"
             )
 
+    def _check_effects(self) -> None:
+        integrable(self.bound, self.fitted_panel(), "the evidence", "compare the models by LOO")
+        sizes = {Symmetry(Labeller(self.bound, effects=x)).size for x in (True, False)}
+        if len(sizes) > 1:
+            raise ModelError(
+                "these group effects are against the lowest state or class, which ties the model "
+                "to an order that the evidence cannot count; compare the models by LOO"
+            )
+
     def log_prior(self) -> xr.Dataset:
         """The log prior density of each parameter's values."""
         import xarray as xr
@@ -208,23 +231,15 @@ class Draws(Estimate):
         }
         return xr.Dataset(data, coords=self.lead())
 
-    def log_likelihood(self) -> xr.Dataset:
+    def log_likelihood(self, column: str | None = None) -> xr.Dataset:
         import xarray as xr
 
-        bound, panel = self.bound, self.fitted_panel()
-        subjects, units = bound.subject_units()
-        if bound.clustered:
-            assert panel.grid.cluster is not None and panel.grid.cluster_ids is not None
-            clusters, example = np.unique(panel.grid.cluster[subjects], return_index=True)
-            name, units, ids = "cluster_id", units[example], panel.grid.cluster_ids[clusters]
-        else:
-            copied = np.searchsorted(subjects, whole_copies(panel, subjects))
-            name, units, ids = "subject", units[copied], panel.ids[subjects[copied]]
-        values = np.array(
-            [[bound.unit_loglik(theta)[units] for theta in chain] for chain in self.theta]
-        )
-        coords = {**self.lead(), name: np.arange(len(ids)), "id": (name, np.asarray(ids))}
-        return xr.Dataset({"responses": (("chain", "draw", name), values)}, coords=coords)
+        bound, panel = self.bound.given, self.fitted_panel()
+        values, axis, ids = pointwise(bound, panel, self.flat, column)
+        coords = {**self.lead(), axis: np.arange(len(ids)), "id": (axis, np.asarray(ids))}
+        data = ("chain", "draw", axis), values.reshape(*self.theta.shape[:2], -1)
+        about = {"left_out": left_out(bound, panel, column)}
+        return xr.Dataset({"responses": data}, coords, about)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         lower, upper = limits(self.draws.reshape(-1, self.draws.shape[-1]), check_level(level))

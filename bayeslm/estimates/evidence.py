@@ -20,11 +20,13 @@ from bayeslm.errors import ModelError
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.likelihood.symmetry import Symmetry, Word
-from bayeslm.model.structure import Structure
+from bayeslm.parallel import share_out
 from bayeslm.parameters import Ordered
 from bayeslm.parameters.priors import draw
+from bayeslm.pooling.laplace import Laplace
+from bayeslm.simulation.predictive import stated_draw
 
-#: The draws that are used; the second, where renumbering them is slow.
+#: The draws that are used; the second, where renumbering or evaluating them is slow.
 _MOST_DRAWS = (8000, 600)
 _BATCHES, _PROBES = 20, 100
 #: Prior draws that look for values outside the model, and that measure their share if any are.
@@ -59,11 +61,6 @@ def log_prior(bound: BoundModel, thetas: Floats) -> Floats:
     return bound.structure.prior_tapes[True](thetas)[..., -1]
 
 
-def _prior_draw(structure: Structure, rng: np.random.Generator) -> Floats:
-    """Theta, which may be outside the model."""
-    return structure.theta({p.name: p.draw(rng) for p in structure.parameters}, 1e-12)
-
-
 def prior_mass(bound: BoundModel, rng: np.random.Generator) -> Evidence:
     """The share of the stated priors that is in order and inside the model."""
     structure, total, variance = bound.structure, 0.0, 0.0
@@ -86,7 +83,7 @@ def prior_mass(bound: BoundModel, rng: np.random.Generator) -> Evidence:
                 )
                 count(np.diff(drawn).min(axis=1, initial=1.0) > 0, f"of {p.name!r} rises")
     for trials in _TRIALS:
-        valid = ~np.isnan([bound.loglik(_prior_draw(structure, rng)) for _ in range(trials)])
+        valid = ~np.isnan([bound.given.loglik(stated_draw(structure, rng)) for _ in range(trials)])
         if valid.all():
             break
     count(valid, "gives a valid model")
@@ -134,13 +131,25 @@ class Integrator:
         self.bound, self.rng, self.symmetry = bound, rng, Symmetry(Labeller(bound))
         # Only on the prior's own scale does it show how renumbering changes it.
         structure = bound.structure
-        drawn = (_prior_draw(structure, rng) for _ in range(_TRIALS[1]))
+        drawn = (stated_draw(structure, rng) for _ in range(_TRIALS[1]))
         valid = (
             x for x in drawn if all(np.isfinite(y).all() for y in structure.values(x).values())
         )
         probes = [structure.theta(structure.generic_values()), *islice(valid, 4)]
         with np.errstate(all="ignore"):
             self.variants = self.symmetry.variants(self._prior, np.array(probes))
+        self._effects = bound.truly(rng) if isinstance(bound, Laplace) else None
+
+    def _logliks(self, thetas: Floats) -> Floats:
+        if (effects := self._effects) is None:
+            return np.array([self.bound.loglik(x) for x in thetas])
+        return np.sum(share_out(effects, thetas), axis=1)
+
+    def _noise(self, theta: Floats) -> float:
+        """The variance that the integral over any group effects adds."""
+        if not isinstance(self.bound, Laplace):
+            return 0.0
+        return float(np.var([self.bound.truly(self.rng)(theta).sum() for _ in range(8)], ddof=1))
 
     def _prior(self, thetas: Floats) -> Floats:
         return log_prior(self.bound, thetas)
@@ -161,10 +170,11 @@ class Integrator:
 
         They may be those ``inside`` a region that does not depend on the labels.
         """
-        size = thetas.shape[1]
+        size = self.bound.structure.size
+        thetas, slow = thetas[:, :size], bool(self._effects) or not self.symmetry.is_affine
         if len(thetas) < (needed := fewest_draws(size)):
             raise ModelError(f"the evidence needs at least {needed:,} draws here; raise draws")
-        most = max(_MOST_DRAWS[not self.symmetry.is_affine], needed)
+        most = max(_MOST_DRAWS[slow], needed)
         # Each half is bridged to a proposal that was fitted to the other. All chains are in both.
         half = np.arange(len(thetas)) * 8 // len(thetas) % 2 == 0
         step = -(-len(thetas) // most)
@@ -174,7 +184,7 @@ class Integrator:
                 for own in (half, ~half)
             ]
         (first, one), (second, other) = found
-        return Evidence((first + second) / 2, math.sqrt(one + other) / 2)
+        return Evidence((first + second) / 2, math.sqrt((one + other) / 4 + self._noise(thetas[0])))
 
     def _half(
         self,
@@ -187,7 +197,7 @@ class Integrator:
         probes = _PROBES if self.symmetry.is_affine else _PROBES // 5
         near = self.symmetry.near(proposal, points[:: -(-len(points) // probes)])
         prior = self._summed(self._prior, self.variants, points) - math.log(len(self.variants))
-        loglik = np.array([self.bound.loglik(x) for x in points])
+        loglik = self._logliks(points)
         if inside is not None:
             loglik[len(thetas) :][~inside(points[len(thetas) :])] = -np.inf
         ratios = (

@@ -16,6 +16,7 @@ from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.estimates import checks
 from bayeslm.estimates.base import Estimate, Method
 from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.effects import Predicted, predict, small_groups
 from bayeslm.estimates.rank import model_rank
 from bayeslm.estimates.reported import listing
 from bayeslm.estimates.standard_errors import (
@@ -32,6 +33,7 @@ from bayeslm.likelihood.separation import runaway_slopes
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
 from bayeslm.parameters import BOUNDARY
+from bayeslm.pooling.laplace import Laplace
 
 _FEW_CLUSTERS = 30
 #: With fewer subjects, log n is below the 2 that AIC charges for a parameter.
@@ -68,12 +70,26 @@ class Maximum(Estimate):
         super().__init__(structure, panel, method, n_subjects, warnings, known)
         self.search, self.theta, self.uses_priors = search, search.theta, search.penalised
 
+    @cached_property
+    def predicted(self) -> Predicted | None:
+        if not self.structure.effects:
+            return None
+        assert isinstance(self.bound, Laplace)
+        with one_blas_thread():
+            return predict(self.bound, self.theta)
+
     def thetas(self, most: int) -> Floats:
-        return self.theta[None]
+        return np.concatenate([self.theta, self.predicted.modes if self.predicted else []])[None]
+
+    def spread(self, most: int) -> Floats:
+        if self.predicted is None:
+            return self.thetas(most)
+        draws = self.predicted.draws.T[:most]
+        return np.hstack([np.tile(self.theta, (len(draws), 1)), draws])
 
     @cached_property
     def values(self) -> Floats:
-        return self.report(self.theta[None])[0]
+        return self.report(self.thetas(1))[0]
 
     @property
     def n_best(self) -> int:
@@ -102,7 +118,7 @@ class Maximum(Estimate):
         if known and self.panel is None:
             return int(size - known.flat.shape[1])
         with one_blas_thread(), noting(silent=True):
-            return model_rank(self.bound, self.read()[1])
+            return model_rank(self.bound.given, self.read()[1])
 
     @cached_property
     def bic_size(self) -> float:
@@ -155,7 +171,7 @@ class Maximum(Estimate):
     @cached_property
     def sandwich(self) -> Uncertainty:
         grid, count = self.fitted_panel().grid, self.n_clusters
-        name = "subjects" if grid.cluster is None else "clusters"
+        name = self.bound.unit_name if grid.cluster is None else "clusters"
         if count < 2:
             raise DataError(f'sandwich errors need many {name}, not one; use errors="observed"')
         if count < _FEW_CLUSTERS:
@@ -169,16 +185,27 @@ class Maximum(Estimate):
             raise ModelError(f'errors must be "observed" or "sandwich", not {errors!r}')
         return self.sandwich if errors == "sandwich" else self.uncertainty
 
+    def _with_effects(self, errors: ErrorKind) -> Uncertainty:
+        known = self.covariance(errors)
+        return known if self.predicted is None else self.predicted.joined(known)
+
     @cached_property
     def runaway(self) -> dict[str, Bools]:
         return {} if self.uses_priors else runaway_slopes(self.bound, self.theta)
 
     def _cell_errors(self, errors: ErrorKind) -> Errors:
         cells = self.cells
-        se, boundary, unidentified = self.covariance(errors).errors(self.report, cells.probability)
+        se, boundary, unidentified = self._with_effects(errors).errors(
+            self.report, cells.probability
+        )
         for name, where in self.runaway.items():
             at = np.flatnonzero(cells.names == name)[where.ravel()]
             se[at], boundary[at] = np.nan, ~unidentified[at]
+        for p, _, by in self.structure.effects.slots:
+            # Effects are no better known than whether they vary.
+            for flags in cells.variables(boundary), cells.variables(unidentified):
+                flags[p.effect_name].values[:] = np.expand_dims(flags[p.name].values, int(bool(by)))
+        se[boundary | unidentified] = np.nan
         for twins in cells.twins:
             se[twins], boundary[twins] = se[twins].max(), boundary[twins].any()
         free, set_aside = ~cells.fixed, np.where(cells.void, np.nan, 0.0)
@@ -210,7 +237,7 @@ class Maximum(Estimate):
             if owner.name in cells.layout or owner.name.endswith("_baseline"):
                 continue
             lift = np.log(1e-3 / max(room[at], 1e-300))
-            change = np.abs(self.report(self.theta[None] + lift * basis[:, at])[0] - self.values)
+            change = np.ptp(self.report(self.theta + np.outer([0, lift], basis[:, at])), axis=0)
             direct = cells.probability ^ ((change * ~cells.probability).max() > 1e-5)
             tied |= direct & (change > 0.5 * (change * direct).max())
         return tied & ~cells.fixed & ~self.errors.boundary
@@ -228,8 +255,8 @@ class Maximum(Estimate):
         self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
     ) -> pd.DataFrame:
         labels, function = quantities
-        value = function(self.theta[None])[0]
-        se = self.covariance(errors).errors(function, probability).se
+        value = function(self.thetas(1))[0]
+        se = self._with_effects(errors).errors(function, probability).se
         limits = (0.0, 1.0) if probability else (-np.inf, np.inf)
         lower, upper = interval(value, np.where(np.isin(value, [0, 1]), 0.0, se), level, *limits)
         return labels.assign(estimate=value, lower=lower, upper=upper)
@@ -247,6 +274,8 @@ class Maximum(Estimate):
             *checks.quadrature(self.bound, lambda: self.read()[1], self.theta),
             *checks.at_edge(self._objective, self.theta),
         )
+        if isinstance(self.bound, Laplace):
+            self.warn(*small_groups(self.bound, self.uncertainty))
         cheap = (
             size * self.bound.cost < _FLAT_CHECK_COST
             or search.starts["iterations"].sum() > 4 * size

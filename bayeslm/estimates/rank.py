@@ -17,6 +17,7 @@ from bayeslm.families.base import answered
 from bayeslm.likelihood import starts
 from bayeslm.likelihood.binding import BoundModel, read_other
 from bayeslm.model.observations import Observations
+from bayeslm.parameters import Deviation
 from bayeslm.simulation.replicates import Replicator
 
 #: A singular value below this share of the largest is rounding.
@@ -68,6 +69,7 @@ def rank_at(bound: BoundModel, observations: Observations, theta: Floats) -> int
     """The rank of the expected information at ``theta``, for the panel's design."""
     rng, size, sums, rank = np.random.default_rng(0), len(theta), [], 0
     basis, room = bound.structure.directions(theta)
+    deviations = sum(p.size for p in bound.structure.parameters if isinstance(p, Deviation))
     for data in _panels(bound, observations, theta, rng) if size else ():
         units = len(data.unit_weights)
         for _ in range(min(size, units) + _SPARE):
@@ -80,13 +82,13 @@ def rank_at(bound: BoundModel, observations: Observations, theta: Floats) -> int
             scores / np.maximum(lengths, 1e-3 * lengths.max() + 1e-300), compute_uv=False
         )
         rank = int((sizes > _ROUNDING * sizes[0]).sum())
-        if rank == size:
+        if rank + deviations == size:
             break
-    return rank
+    return rank + deviations
 
 
 def model_rank(bound: BoundModel, observations: Observations) -> int:
-    """The rank at almost every point."""
+    """The rank at almost every point. Each deviation of group effects is taken to count."""
     structure = bound.structure
     noise = 0.7 * np.random.default_rng(0).standard_normal(structure.size)
     with np.errstate(all="ignore"):

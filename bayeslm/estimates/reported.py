@@ -33,7 +33,10 @@ class Cells:
         self.tables = ~np.isin(
             self.names, list(structure.free_parameters(np.zeros(structure.size)))
         )
-        self.tables |= self.probability
+        slots = structure.effects.slots
+        self.effects = np.isin(self.names, [x.deviation.effect_name for x in slots])
+        self.tables |= self.probability | np.isin(self.names, [x.deviation.name for x in slots])
+        self.tables &= ~self.effects
         fixed = fixed_cells(structure)
         #: Set by the model: structural zeros, reference categories and the like.
         self.fixed = np.concatenate([fixed[name].ravel() for name in self.layout])
@@ -110,6 +113,9 @@ class Cells:
         table = pd.DataFrame(columns, index=self.labels())
         table.loc[self.void, table.select_dtypes("float").columns] = np.nan
         return table[self.probability | ~self.fixed | self.named | self.void]
+
+    def without_effects(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.drop(self.labels()[self.effects], errors="ignore")
 
 
 def listing(labels: Any, most: int = 6) -> str:

@@ -54,12 +54,16 @@ def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingU
     """
     subjects, units = bound.subject_units()
     weights = grid.weights[subjects]
+    if by_cluster and grid.cluster is not None:
+        draws = np.unique(grid.cluster[subjects], return_inverse=True)[1]
+        if not bound.clustered:
+            return SamplingUnits(units, weights, draws)
+        # Groups that lie inside larger clusters are drawn with them.
+        pairs = np.unique(np.column_stack([units, draws]), axis=0)
+        if len(pairs) == len(bound.unit_weights) > draws.max() + 1:
+            return SamplingUnits(pairs[:, 0], np.ones(len(pairs)), pairs[:, 1])
     if bound.clustered:
         return None
-    if by_cluster and grid.cluster is not None:
-        return SamplingUnits(
-            units, weights, np.unique(grid.cluster[subjects], return_inverse=True)[1]
-        )
     return (
         None if is_whole(weights).all() else SamplingUnits(units, weights, np.arange(len(subjects)))
     )

@@ -12,6 +12,8 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.items import encode_item, learn_levels
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, suggest
+from bayeslm.formulas import check_formula
+from bayeslm.formulas.parse import parse_formula
 from bayeslm.hints import Items, Label, Slopes
 from bayeslm.parts.base import Context, Part
 from bayeslm.parts.conditional import Layout
@@ -72,13 +74,19 @@ class Family(Spec):
         for kind in given:
             self._choice("slopes", self._slope_kinds, kind)
         self._set("slopes", tuple(kind for kind in self._slope_kinds if kind in given))
+        if "threshold" in given and self.formula and check_formula(self.formula).groups:
+            raise self._refuse(
+                "group effects by threshold could make the logits cross; drop the group term, or "
+                'slopes="threshold"'
+            )
         if given and not self.formula:
             raise self._refuse("slopes says how the effects of covariates differ; give a formula")
 
     def _equalities(self) -> list[list[str]]:
         """Its own sets of labels, as in a model's ``equal``."""
         names = [f"response_{name}_coef" for name in self._responses()]
-        return [names] if "shared" in self.slopes and len(names) > 1 else []
+        sloped = self.formula and parse_formula(self.formula)
+        return [names] if "shared" in self.slopes and len(names) > 1 and sloped else []
 
     def to_dict(self) -> dict[str, Plain]:
         """The family as in a model file."""

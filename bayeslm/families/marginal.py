@@ -183,7 +183,7 @@ class Joint(Table):
             f"{self.name}_cell", [", ".join(map(str, x)) for x in product(*levels)]
         )
 
-        cut_dims, self.cuts, self.coefs = [], [], []
+        cut_dims, self.cuts, coefs = [], [], []
         for item, kind, found in zip(items, kinds, levels, strict=True):
             context.axis(f"{item}_level", found)
             cut_dims.append(context.axis(f"{item}_threshold", found[1:]))
@@ -197,8 +197,9 @@ class Joint(Table):
             self.cuts.append(make(name, dims, start, Prior("Normal", sigma=3), neutral=neutral))
             if terms:
                 own = ("state",) * self.by_state + (cut_dims[-1],) * self.by_logit
-                self.coefs.append(slopes(context, f"response_{item}_coef", terms, own))
+                coefs.append(slopes(context, f"response_{item}_coef", terms, own))
                 self.centre = context.schema.terms[terms].mean
+        self.coefs = coefs
         self.ratios = [
             Real(
                 f"log_odds_ratio_{items[i]}_{items[j]}",
@@ -209,12 +210,16 @@ class Joint(Table):
             )
             for i, j in combinations(range(len(items)), 2)
         ]
-        self.parameters = [*self.cuts, *self.coefs, *self.ratios]
+        self.parameters = [*self.cuts, *coefs, *self.ratios]
 
-    def _slopes(self, values: Values, j: int) -> Array:
+    def _by_logit(self, slopes: Array) -> Array:
         """An item's, as (term, state, logit), with length 1 along what they do not differ by."""
         rows = self.states if self.by_state else 1
-        return values[self.coefs[j].name].reshape(len(self.centre), rows, -1)
+        return slopes.reshape(len(slopes), rows, math.prod(slopes.shape[1:]) // rows)
+
+    def linear(self, arrays: Sequence[Array]) -> Array:
+        joined = np.concatenate([self._by_logit(x) for x in arrays], axis=-1)
+        return joined.reshape(-1, math.prod(joined.shape[1:]))
 
     def coefficients(self, values: Values) -> tuple[Array, Array]:
         logits = np.concatenate([-values[p.name] for p in self.cuts], axis=-1)
@@ -222,8 +227,7 @@ class Joint(Table):
         base = np.hstack([x.reshape(self.groups[1], -1) for x in arrays])
         if not self.coefs:
             return base, np.empty((0, 0))
-        coefs = np.concatenate([self._slopes(values, j) for j in range(len(self.items))], axis=-1)
-        return base, coefs.reshape(len(coefs), -1)
+        return base, self.linear([values[p.name] for p in self.coefs])
 
     def profile(self, base: Array, linear: Array) -> Array:
         cuts = np.array(self.sizes) - 1
@@ -296,7 +300,9 @@ class Joint(Table):
         return found | {self.name: Variable((*dims, self.cell_dim), joint)}
 
     def _offset(self, values: Values, j: int) -> Array | float:
-        return np.tensordot(self.centre, self._slopes(values, j), 1) if self.coefs else 0.0
+        if not len(self.centre):
+            return 0.0
+        return np.tensordot(self.centre, self._by_logit(values[self.coefs[j].name]), 1)
 
     def report(self, values: Values) -> dict[str, Variable]:
         found = {
@@ -305,10 +311,12 @@ class Joint(Table):
             )
             for j, (item, p) in enumerate(zip(self.items, self.cuts, strict=True))
         }
-        return found | {p.name: Variable(p.dims, values[p.name]) for p in self.coefs + self.ratios}
+        return found | {
+            p.name: Variable(p.dims, values[p.name]) for p in (*self.coefs, *self.ratios)
+        }
 
     def read(self, given: Given) -> Values:
-        values = {p.name: given(p.name, p.dims) for p in self.coefs + self.ratios}
+        values = {p.name: given(p.name, p.dims) for p in (*self.coefs, *self.ratios)}
         for j, (item, p) in enumerate(zip(self.items, self.cuts, strict=True)):
             values[p.name] = -given(f"response_{item}_intercept", p.dims) - self._offset(values, j)
         return values

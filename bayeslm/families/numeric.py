@@ -51,7 +51,7 @@ class Regression(Table):
             terms,
             context.states,
         )
-        self.locations, self.coefs, self.units = [], [], []
+        self.locations, self.units, coefs = [], [], []
         for item in items:
             origin, unit, sigma = self._scale(item, *context.schema.margins[item][:2])
             neutral = np.full(context.states, origin)
@@ -72,9 +72,11 @@ class Regression(Table):
             )
             self.units.append(unit)
             if terms:
-                self.centre = context.schema.terms[terms].mean
-            if terms and context.schema.terms[terms].estimated.names:
-                self.coefs.append(slopes(context, f"response_{item}_coef", terms, slope_dims, unit))
+                learned = context.schema.terms[terms]
+                self.centre = learned.mean
+                if learned.estimated.names or learned.varying:
+                    coefs.append(slopes(context, f"response_{item}_coef", terms, slope_dims, unit))
+        self.coefs = coefs
         #: Whether the intercepts are reported, and read, in place of the means.
         self.shows_intercepts = bool(terms)
         self.parameters = [*self.locations, *self.coefs]
@@ -83,10 +85,13 @@ class Regression(Table):
         """The typical value and spread of an item's linear predictor, and its prior deviation."""
         raise NotImplementedError
 
+    def linear(self, arrays: Sequence[Array]) -> Array:
+        return np.stack(arrays, -1).reshape(-1, self.width)
+
     def _slopes(self, values: Values) -> Array:
         """With the axes (term, linear); those of the offsets are 1."""
         arrays = [values[p.name] for p in self.coefs]
-        own = np.stack(arrays, -1).reshape(-1, self.width) if arrays else np.empty((0, self.width))
+        own = self.linear(arrays) if arrays else np.empty((0, self.width))
         return np.vstack([own, np.ones((len(self.centre) - len(own), self.width))])
 
     def _centring(self, values: Values) -> Array:

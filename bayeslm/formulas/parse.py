@@ -17,6 +17,7 @@ from functools import lru_cache
 from typing import Any
 
 from bayeslm.errors import ModelError, one_line
+from bayeslm.formulas.groups import split_groups
 from bayeslm.formulas.syntax import FORMULA_LIMITS, Node, Reader, check_size
 
 # A product of factors; the empty one is the intercept.
@@ -39,6 +40,8 @@ class FormulaInfo:
         The longest lag, or 0.
     offsets : int
         The number of ``offset()`` terms.
+    groups : tuple of str
+        The columns after the bars of group terms, which are among the ``columns`` too.
     """
 
     columns: tuple[str, ...]
@@ -46,6 +49,7 @@ class FormulaInfo:
     current: tuple[str, ...]
     max_lag: int
     offsets: int = 0
+    groups: tuple[str, ...] = ()
 
 
 def is_offset(term: Term) -> bool:
@@ -162,12 +166,20 @@ def _syntax_tree(masked: str) -> Any:
 @lru_cache(maxsize=256)
 def _parse(text: str) -> tuple[Term, ...]:
     check_size("characters", len(text))
+    text, groups = split_groups(text)
+    if any(is_offset(term) for x in groups if x.slopes for term in _parse_plain(x.slopes)):
+        raise ModelError("offset() has no slope to vary; write it outside the group term")
+    return () if groups and text.strip() in ("", "1") else _parse_plain(text)
+
+
+def _parse_plain(text: str) -> tuple[Term, ...]:
     reader = Reader(text)
     try:
         tree = _syntax_tree(reader.masked)
         terms = [] if tree is None else [term for term in _expand(tree, reader) if term]
     except SyntaxError as error:
-        raise ModelError(f"it cannot be read: {one_line(reader.unmask(error.msg))}") from None
+        bar = "; add a group term in brackets, as in age + (1 | school)" * ("|" in reader.masked)
+        raise ModelError(f"it cannot be read: {one_line(reader.unmask(error.msg))}{bar}") from None
     except (RecursionError, MemoryError):
         limit = FORMULA_LIMITS["levels of nesting"]
         raise ModelError(f"the limit on levels of nesting in a formula is {limit}") from None
@@ -180,7 +192,7 @@ def _parse(text: str) -> tuple[Term, ...]:
 
 
 def parse_formula(text: str) -> tuple[Term, ...]:
-    """The terms of a formula in the order written, without the intercept and offsets last."""
+    """The terms of a formula in the order written, offsets last; not intercepts or groups."""
     if not isinstance(text, str):
         raise ModelError(f'a formula is text such as "age + C(region)", not {type(text).__name__}')
     try:
@@ -202,17 +214,21 @@ def check_formula(text: str) -> FormulaInfo:
     >>> check_formula("age + log(income) + lag(y)").lagged
     ('y',)
     """
+    terms, groups = parse_formula(text), split_groups(text)[1]
+    varying = (term for group in groups if group.slopes for term in parse_formula(group.slopes))
+    pools = tuple(group.column for group in groups)
     reads = [
         (node.options["name"], node.options["lag"])
-        for term in parse_formula(text)
+        for term in (*terms, *varying)
         for factor in term
         for node in factor.walk()
         if node.kind == "column"
     ]
     return FormulaInfo(
-        columns=tuple(dict.fromkeys(name for name, _ in reads)),
+        columns=tuple(dict.fromkeys([*(name for name, _ in reads), *pools])),
         lagged=tuple(dict.fromkeys(name for name, lag in reads if lag)),
         current=tuple(dict.fromkeys(name for name, lag in reads if not lag)),
-        max_lag=max(lag for _, lag in reads),
-        offsets=sum(map(is_offset, parse_formula(text))),
+        max_lag=max((lag for _, lag in reads), default=0),
+        offsets=sum(map(is_offset, terms)),
+        groups=pools,
     )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, one_line, warn
 from bayeslm.files.layout import is_number
 from bayeslm.formulas.columns import Column, Moments, lay_out, untangle
+from bayeslm.formulas.groups import split_groups
 from bayeslm.formulas.parse import check_formula, parse_formula
 from bayeslm.formulas.syntax import FORMULA_LIMITS, Node
 from bayeslm.formulas.transforms import STATEFUL, State, learn_state, state_shape
@@ -147,6 +149,15 @@ def _check_entries(text: str, rows: int, width: int) -> None:
         )
 
 
+class Varying(NamedTuple):
+    """The intercept, or the slope of a ``term``, as it varies between the groups of a column."""
+
+    column: str
+    term: str | None
+    #: The term's standard deviation.
+    size: float
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     """The covariate columns of a formula, fixed by the panel that it was learned on.
@@ -163,6 +174,8 @@ class Terms:
         The levels of each categorical factor, with the reference first.
     mixes : dict
         For each nearly collinear column, its stand-in; see `untangle`.
+    slopes : dict
+        For each column of groups, the covariates whose slopes vary between them, if any do.
     """
 
     text: str
@@ -173,6 +186,7 @@ class Terms:
     mixes: dict[int, list[float]] = field(repr=False)
     _states: dict[str, State] = field(repr=False)
     _columns: dict[str, Column] = field(repr=False)
+    slopes: dict[str, Terms] = field(default_factory=dict, repr=False)
 
     @classmethod
     def learn(cls, text: str, panel: Panel, cells: Ints) -> Terms:
@@ -191,7 +205,7 @@ class Terms:
                 f"formula {one_line(text, 60)!r} applies at no occasion of this panel; it needs "
                 "subjects with more occasions"
             )
-        _check_entries(text, len(cells), max(factor.width for factor in _factors(text)))
+        _check_entries(text, len(cells), max((x.width for x in _factors(text)), default=1))
         for node in _stateful(text):
             x, weights = np.empty(len(cells)), np.empty(len(cells))
             for block, source in _blocks(panel, cells, states):
@@ -213,7 +227,29 @@ class Terms:
         mixes = untangle(
             moments.check_rank(list(columns)[: len(columns) - check_formula(text).offsets])
         )
-        return cls(text, tuple(columns), moments.mean, moments.sd, levels, mixes, states, columns)
+        learned = (moments.mean, moments.sd, levels, mixes, states, columns)
+        return cls(text, tuple(columns), *learned, _learn_slopes(text, panel, cells))
+
+    @property
+    def varying(self) -> list[Varying]:
+        """What the group terms let vary."""
+        found = []
+        for column, intercept, _ in split_groups(self.text)[1]:
+            found += [Varying(column, None, 1.0)] * intercept
+            if own := self.slopes.get(column):
+                found += [Varying(column, *x) for x in zip(own.names, own.sd, strict=True)]
+        return found
+
+    def multipliers(self, size: int, matrix: Callable[[Terms], np.ndarray]) -> np.ndarray:
+        """(row, `varying`), given the ``matrix`` of any covariates in so many rows."""
+        found = [np.empty((size, 0))]
+        for column, intercept, slopes in split_groups(self.text)[1]:
+            found += [np.ones((size, 1))] * intercept
+            found += [matrix(self.slopes[column])] if slopes else []
+        return np.hstack(found)
+
+    def multipliers_at(self, panel: Panel, cells: Ints) -> np.ndarray:
+        return self.multipliers(len(cells), lambda own: own.matrix(panel, cells))
 
     @property
     def estimated(self) -> Terms:
@@ -275,6 +311,7 @@ class Terms:
                 node: {key: list(numbers) for key, numbers in state.items()}
                 for node, state in self._states.items()
             },
+            **({"slopes": {x: y.to_dict() for x, y in self.slopes.items()}} if self.slopes else {}),
         }
 
     @classmethod
@@ -301,11 +338,27 @@ class Terms:
                 int(j): _stored_numbers(mix, range(len(columns))[int(j)] + 1, "a mix").tolist()
                 for j, mix in stored["mixes"].items()
             }
+            written = {x.column: x.slopes for x in split_groups(text)[1] if x.slopes}
+            if written != {x: y["text"] for x, y in stored.get("slopes", {}).items()}:
+                raise ValueError("its group terms are not those of its formula")
+            slopes = {column: cls.from_dict(stored["slopes"][column]) for column in written}
         except ModelError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise DataError(f"a stored formula is damaged: {one_line(error)}") from None
-        return cls(text, tuple(columns), mean, sd, levels, mixes, states, columns)
+        return cls(text, tuple(columns), mean, sd, levels, mixes, states, columns, slopes)
+
+
+def _learn_slopes(text: str, panel: Panel, cells: Ints) -> dict[str, Terms]:
+    found = {}
+    for column, intercept, slopes in (term for term in split_groups(text)[1] if term.slopes):
+        found[column] = Terms.learn(slopes, panel, cells)
+        for factor in () if intercept else found[column].levels:
+            raise DataError(
+                f"without an intercept, the first level of {factor!r} would get no effect by "
+                f"{column!r}; keep the intercept, or use a column of 0 and 1 for each level"
+            )
+    return found
 
 
 def _stored_numbers(values: Plain, size: int, key: str) -> np.ndarray:

@@ -17,7 +17,7 @@ from bayeslm.kernel.simd import LANES, padded
 from bayeslm.kernel.trace import Tape
 from bayeslm.kernel.tree import Tree
 
-_NOTHING = np.empty(0)
+_NOTHING, _NO_EFFECTS = np.empty(0), np.empty(0, dtype=np.int64)
 #: Scratch arrays between these lengths are kept for the next call. The system would hand out
 #: fresh pages each time, which costs as much as the work and lets only one thread in.
 _POOLED = range(8_000, 8_000_000)
@@ -77,9 +77,12 @@ class Units(NamedTuple):
 
 
 class Packer:
-    """Collects a chunk's tables and then its sequences."""
+    """Collects a chunk's tables and then its sequences. Group effects follow the coefficients."""
 
-    def __init__(self, states: int) -> None:
+    def __init__(self, states: int, n_coefficients: int = 0) -> None:
+        self.n_coefficients = n_coefficients
+        #: For each table with effects: the table, and the positions of its sets' effects.
+        self.sets: list[tuple[Ints, Ints]] = []
         self.states, self.stride = states, padded(states)
         self.directory = np.zeros(at.DIRECTORY, dtype=np.int64)
         self.ints: list[Ints] = [self.directory]
@@ -127,6 +130,20 @@ class Packer:
         self.row_work = max(self.row_work, 2 * int(code[tape.N_SLOTS]) * lanes)
         return int(table[rows.CELLS_AT])
 
+    def add_effects(self, starts: Ints, weights: Floats) -> None:
+        """Give the last table sets of group effects, with the axes (row, set)."""
+        table = self.tables[-1]
+        table[rows.N_SETS], table[rows.WEIGHTS_AT] = starts.shape[1], self._put(weights, None, True)
+        self.sets.append((table, starts[..., None] + np.arange(table[rows.N_LINEAR])))
+
+    def _own_effects(self) -> Ints:
+        """Those that any row uses. The kernel gets only these, so its work stays linear."""
+        used = np.unique(np.concatenate([_NO_EFFECTS, *(x.ravel() for _, x in self.sets)]))
+        for table, positions in self.sets:
+            starts = self.n_coefficients + np.searchsorted(used, positions[..., 0])
+            table[rows.STARTS_AT] = self._put(starts)
+        return used
+
     def finish(self, terms: Ints, tree: Tree, units: Units) -> Chunk:
         """``terms`` is (emission, response table). A folded tree's cells follow the tables'."""
         nodes, ends, tails, flipped = tree
@@ -134,7 +151,8 @@ class Packer:
             self._put(tails, at.TAILS)
             self._put(np.append(self.n_cells, flipped), at.FLIPS)
             self.n_cells += (1 + len(flipped) * self.states) * self.stride
-        self._put(np.array([self.states, self.stride, units.n_classes]), at.SIZES)
+        effects = self._own_effects()
+        self._put(np.array([self.states, self.stride, units.n_classes, len(effects)]), at.SIZES)
         self._put(np.array(self.tables), at.TABLES)
         self._put(terms, at.TERMS)
         self._put(nodes, at.NODES)
@@ -164,7 +182,7 @@ class Packer:
                 "one cluster is too large for this model; use fewer states or classes"
             )
         ints = np.concatenate(self.ints, dtype=np.int32, casting="same_kind")
-        return Chunk(ints, np.concatenate(self.floats, dtype=float))
+        return Chunk(ints, np.concatenate(self.floats, dtype=float), effects)
 
 
 def averaged(
@@ -190,6 +208,8 @@ class Chunk:
 
     ints: Ints
     floats: Floats
+    #: The group effects that it uses, by their positions among all of them.
+    effects: Ints
 
     def piece(self, array: Ints | Floats, name: int) -> Ints | Floats:
         """A named piece of the chunk's ints or floats, or of a scratch array."""
@@ -222,9 +242,23 @@ class Chunk:
             _spare.append(scratch)
         return value
 
+    def own(self, x: Floats, program: Tape) -> Floats:
+        """What `evaluate` takes of the program's inputs, which all the group effects may follow."""
+        if len(x) == (size := program.n_inputs):
+            return x
+        return np.concatenate([x[:size], x[size:][self.effects]])
+
+    def units(self, x: Floats, program: Tape, gradient: Floats) -> tuple[float, Floats]:
+        """`evaluate`, and the log-likelihood of one copy of each unit."""
+        scratch = _borrow(self.size)
+        value = self.evaluate(x, program, 0.0, gradient, scratch)
+        found = self.piece(scratch, at.UNIT_LOGLIK).copy()
+        _spare.extend([scratch] * (self.size < _POOLED.stop))
+        return value, found
+
     def inspect(self, x: Floats, program: Tape, backward: bool = False) -> Floats:
         """The scratch array after an evaluation."""
-        scratch = np.empty(self.size)
+        x, scratch = self.own(x, program), np.empty(self.size)
         self.evaluate(x, program, 0.0, np.empty(len(x) * backward), scratch)
         return scratch
 
@@ -252,4 +286,4 @@ class Chunk:
         """The same chunk with other weights for its units."""
         floats = self.floats.copy()
         self.piece(floats, at.UNIT_WEIGHTS)[:] = weights
-        return Chunk(self.ints, floats)
+        return Chunk(self.ints, floats, self.effects)

@@ -153,26 +153,30 @@ def evaluate(
 ) -> float:
     """The chunk's log-likelihood plus ``extra`` times the tape's last output.
 
-    The tape's other outputs are the coefficients. ``gradient``, unless empty, receives the
+    The tape's other outputs are the coefficients. After its inputs, ``x`` holds the chunk's own
+    group effects, unless those are to be zero. ``gradient``, unless empty, receives the
     derivatives for ``x`` and then, for each watched probability, its expected count. Pass a
     ``scratch`` of the chunk's size to read the intermediate results afterwards, or an empty one.
     Where the gradient is not finite, neither is the value.
     """
     lanes = np.int64(LANES)
     n_coefficients, size = code[tape.N_OUTPUTS] - 1, code[tape.N_SLOTS] * lanes
-    own = 2 * size + 2 * lanes * (n_coefficients // lanes + 1)
+    n_inputs, n_read = code[tape.N_INPUTS], n_coefficients + ints[ints[SIZES] + 3]
+    own = 2 * size + 2 * lanes * (n_read // lanes + 1)
     memory = np.empty(own + (0 if len(scratch) else ints[WORK + 1] + 8))
     if not len(scratch):
         # Vectors that straddle two cache lines cost about a third more.
         scratch = memory[own + (-(np.int64(memory.ctypes.data) // 8 + own)) % 8 :]
     values, adjoint, coefficients = memory, memory[size:], memory[2 * size :]
-    d_coefficients = coefficients[n_coefficients:]
+    d_coefficients = coefficients[n_read:]
     outputs = tape.HEADER + 3 * code[tape.N_STEPS]
     tape.fill(memory, size, own - size, 0.0)
 
     tape.load_constants(code, constants, values, lanes)
-    for i in range(len(x)):
+    for i in range(n_inputs):
         tape.fill(values, i * lanes, lanes, x[i])
+    for i in range(n_inputs, len(x)):
+        coefficients[n_coefficients - n_inputs + i] = x[i]
     tape.forward(code, values, lanes)
     for i in range(n_coefficients):
         coefficients[i] = values[code[outputs + i] * lanes]
@@ -186,7 +190,11 @@ def evaluate(
             adjoint[code[outputs + i] * lanes] += d_coefficients[i]
         tape.backward(code, values, adjoint, lanes)
         for i in range(len(x)):
-            gradient[i] = adjoint[i * lanes]
+            gradient[i] = (
+                adjoint[i * lanes]
+                if i < n_inputs
+                else d_coefficients[n_coefficients - n_inputs + i]
+            )
             if not math.isfinite(gradient[i]):
                 gradient[i], value = 0.0, value if value == -math.inf else math.nan
         for i in range(len(gradient) - len(x)):

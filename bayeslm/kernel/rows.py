@@ -1,7 +1,8 @@
 """Fills a table of probabilities from coefficients, one row per distinct design row.
 
 A row's inputs are its group's ``base`` values, its covariates times the ``slopes``, and its own
-data. The table's tape turns them into the row's cells. A table is described by the integers below,
+data. Each of its sets of group effects, found by index and times a weight, adds to what the slopes
+give. The table's tape turns them into the row's cells. A table is described by the integers below,
 most of which are positions in the arrays of its chunk (see `bayeslm.kernel.chunk`).
 """
 
@@ -43,8 +44,28 @@ from bayeslm.kernel.simd import (
     POSITIONS_AT,  # in ints: where in its row each output goes
     CODE_AT,
     CONSTANTS_AT,
+    N_SETS,
+    STARTS_AT,  # in ints: (row, set), where its effects begin among the coefficients
+    WEIGHTS_AT,  # in floats: (row, set)
     TABLE_FIELDS,
-) = range(16)
+) = range(19)
+
+
+@inner
+def _effects(
+    table: Ints, ints: Ints, floats: Floats, first: int, effects: Floats, slots: Floats, pull: bool
+) -> None:
+    """Add the effects to the predictors of one block of rows, or ``pull`` derivatives back."""
+    lanes, n_sets = table[N_LANES], table[N_SETS]
+    for i in range(min(lanes, table[N_ROWS] - first)):
+        for entry_at in range((first + i) * n_sets, (first + i + 1) * n_sets):
+            start, weight = ints[table[STARTS_AT] + entry_at], floats[table[WEIGHTS_AT] + entry_at]
+            for j in range(table[N_LINEAR]):
+                slot = (table[N_BASE] + j) * lanes + i
+                if pull:
+                    poke(effects, start + j, peek(effects, start + j) + weight * peek(slots, slot))
+                else:
+                    poke(slots, slot, peek(slots, slot) + weight * peek(effects, start + j))
 
 
 @inner
@@ -95,6 +116,8 @@ def sweep(
                 (n_base + n_linear) * lanes + i,
                 wide_load(floats, columns + n_terms * lanes + i),
             )
+        if table[N_SETS]:
+            _effects(table, ints, floats, first, coefficients, work, lanes < 0)
         tape.forward(code, work, lanes)
         if pull:
             tape.fill(adjoint, 0, size, 0.0)
@@ -112,6 +135,8 @@ def sweep(
         if not pull:
             continue
         tape.backward(code, work, adjoint, lanes)
+        if table[N_SETS]:
+            _effects(table, ints, floats, first, d_coefficients, adjoint, pull)
         if one_group:
             for j in range(n_base):
                 value = wide_splat(0.0)

@@ -44,12 +44,18 @@ class Tape:
         return bool(self.code[ops.N_CARRIED])
 
     def __call__(self, inputs: Floats) -> Floats:
-        """Evaluate on the last axis of ``inputs``."""
-        rows = inputs.shape[:-1]
+        """Evaluate on the last axis of ``inputs``, which may go on with group effects."""
+        rows, inputs = inputs.shape[:-1], inputs[..., : self.n_inputs]
         outputs = np.empty((*rows, self.n_outputs))
         flat = np.array(inputs, dtype=float, order="C").reshape(-1)
         ops.run(self.code, self.constants, math.prod(rows), flat, outputs.reshape(-1), False)
         return outputs
+
+    def pull(self, inputs: Floats, weights: Floats) -> Floats:
+        """The derivatives of a weighted sum of the outputs."""
+        result = np.array(inputs, dtype=float)
+        ops.run(self.code, self.constants, 1, result, np.array(weights, dtype=float), True)
+        return result
 
     def jacobian(self, inputs: Floats) -> Floats:
         """Exact derivatives, with axes (..., output, input)."""

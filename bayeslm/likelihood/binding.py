@@ -24,6 +24,7 @@ from bayeslm.likelihood.blocks import Block
 from bayeslm.likelihood.possibility import check_possible
 from bayeslm.model import observations
 from bayeslm.model.description import Description, known_items, measured_by_time
+from bayeslm.model.lookup import check_weights, with_new_groups
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import on_fitted_times
 from bayeslm.model.structure import Structure
@@ -49,7 +50,10 @@ Objective = Callable[[Floats], Point]
 
 
 class BoundModel:
-    """A `Structure` with the subjects of one panel. It holds no frame, and so is light to send."""
+    """A `Structure` with the subjects of one panel. It holds no frame, and so is light to send.
+
+    Its likelihood is given the group effects: those in a point, or else typical ones.
+    """
 
     def __init__(
         self, structure: Structure, found: Observations, folded: bool = True, shared: bool = True
@@ -69,6 +73,34 @@ class BoundModel:
         #: From `bind`: the panel's warnings and those of binding, all of them issued already.
         self.notes: list[str] = []
 
+    @property
+    def given(self) -> BoundModel:
+        """The model given its group effects, which a subclass integrates out."""
+        return self
+
+    @property
+    def unit_name(self) -> str:
+        return "clusters" if self.clustered else "subjects"
+
+    def evaluate(
+        self, point: Floats, tape: Tape, pull: bool = False
+    ) -> tuple[float, Floats, Floats]:
+        """At a point: the value, with ``pull`` the gradient, and each unit's log-likelihood."""
+
+        def one(block: Block) -> tuple[float, Floats, Floats]:
+            x = block.chunk.own(point, tape)
+            gradient = np.empty(len(x) * pull)
+            value, units = block.chunk.units(x, tape, gradient)
+            return value, gradient, units
+
+        values, gradients, units = zip(*share_out(one, self.blocks), strict=True)
+        total, size = np.zeros(len(point) * pull), tape.n_inputs
+        for block, gradient in zip(self.blocks, gradients, strict=True) if pull else ():
+            total[:size] += gradient[:size]
+            if len(point) > size:
+                total[size:][block.chunk.effects] += gradient[size:]
+        return sum(values), total, np.concatenate(units)
+
     def _sum(self, theta: Floats, tape: Tape, prior: float, size: int) -> tuple[float, Floats]:
         if len(self.blocks) == 1:
             gradient = np.empty(size)
@@ -84,6 +116,8 @@ class BoundModel:
         return sum(values), gradients.sum(axis=0)
 
     def loglik(self, theta: Floats) -> float:
+        if len(theta) > self.structure.size:
+            return self.evaluate(theta, self.structure.likelihood_tape)[0]
         return self._sum(theta, self.structure.likelihood_tape, 0.0, 0)[0]
 
     def likelihood(self, theta: Floats) -> Point:
@@ -102,14 +136,7 @@ class BoundModel:
 
     def unit_loglik(self, theta: Floats) -> Floats:
         """The log-likelihood of one copy of each distinct unit, block after block."""
-        tape = self.structure.likelihood_tape
-
-        def one(block: Block) -> Floats:
-            return block.chunk.piece(
-                block.chunk.inspect(theta, tape), likelihood.UNIT_LOGLIK
-            ).copy()
-
-        return np.concatenate(share_out(one, self.blocks))
+        return self.evaluate(theta, self.structure.likelihood_tape)[2]
 
     @cached_property
     def unit_weights(self) -> Floats:
@@ -180,7 +207,12 @@ def read_other(
             "that has the later times"
         )
     found = observations.read(model, panel, structure.schema.levels, weighted)
-    return covering(structure, len(panel.times)), found
+    structure = covering(structure, len(panel.times))
+    if structure.effects and not structure.effects.private:
+        structure = structure.regrouped(with_new_groups(panel, structure.effects.levels))
+        for column in structure.effects.levels if weighted else ():
+            check_weights(panel, column)
+    return structure, found
 
 
 def covering(structure: Structure, n_times: int) -> Structure:
@@ -191,5 +223,6 @@ def covering(structure: Structure, n_times: int) -> Structure:
         and clusters.dynamic
         and n_times - structure.schema.first > structure.paths.shape[1]
     ):
-        return Structure(structure.model, structure.schema, n_times)
+        longer = Structure(structure.model, structure.schema, n_times)
+        return longer.regrouped(structure.effects.levels, structure.effects.private)
     return structure

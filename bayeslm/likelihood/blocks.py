@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bayeslm.kernel.chunk import Chunk, Packer, Units
 from bayeslm.kernel.simd import padded
 from bayeslm.kernel.tree import distinct, fold, grow, ranges
 from bayeslm.model.groups import Memberships
+from bayeslm.model.lookup import Lookup
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
@@ -34,6 +36,17 @@ class Block:
     unit: Ints
     #: For each table with covariates, the weight of the observations behind each row.
     usage: dict[int, Floats]
+    #: For each column of a group term, each unit's group; or -1 if it is in several.
+    pools: dict[str, Ints]
+
+
+class _Design(NamedTuple):
+    """What is known at every cell of a panel, beside the responses."""
+
+    covariates: dict[str, Floats]
+    multipliers: dict[str, Floats]
+    members: Memberships
+    lookup: Lookup
 
 
 def split(
@@ -43,15 +56,16 @@ def split(
 
     Unless equal responses are ``shared``, each cell has its own emission, and so its own counts.
     """
-    covariates = {
-        key: observations.covariates(key, terms) for key, terms in structure.schema.terms.items()
-    }
-    members = Memberships(observations.panel, structure.schema.groups)
+    terms, panel = structure.schema.terms, observations.panel
+    design = _Design(
+        {key: observations.covariates(key, x) for key, x in terms.items()},
+        {key: observations.multipliers(key, x) for key, x in terms.items() if x.varying},
+        Memberships(panel, structure.schema.groups),
+        Lookup(panel, structure.effects),
+    )
     return share_out(
-        lambda subjects: _Builder(structure, observations, covariates, members, subjects).block(
-            folded, shared
-        ),
-        _groups(structure, observations, covariates),
+        lambda subjects: _Builder(structure, observations, design, subjects).block(folded, shared),
+        _groups(structure, observations, design),
     )
 
 
@@ -68,9 +82,8 @@ def unit_shares(structure: Structure, observations: Observations, subjects: Ints
     return 1 / np.bincount(grid.cluster[subjects])[grid.cluster[subjects]]
 
 
-def _groups(
-    structure: Structure, observations: Observations, covariates: dict[str, Floats]
-) -> list[Ints]:
+def _groups(structure: Structure, observations: Observations, design: _Design) -> list[Ints]:
+    covariates = design.covariates
     subjects = observations.subjects
     lengths = (observations.stop - observations.start)[subjects]
     k = len(structure.space.state)
@@ -85,6 +98,12 @@ def _groups(
         assert observations.panel.grid.cluster is not None
         key = observations.panel.grid.cluster[subjects]
         order, cost = np.argsort(key, kind="stable"), lengths
+    elif structure.effects:
+        # Subjects share rows and nodes only within a group.
+        keys = [
+            design.lookup.known(x)[observations.start[subjects]] for x in structure.effects.levels
+        ]
+        order, cost = np.lexsort(keys), lengths
     else:
         order, key = _alike_together(observations, covariates)
         cost = np.empty_like(lengths)
@@ -122,6 +141,15 @@ def _alike_together(observations: Observations, covariates: dict[str, Floats]) -
     return np.lexsort([whole, *openings]), whole
 
 
+def _agreed(groups: Ints, owner: Ints, gaps: bool = False) -> Ints:
+    """The one group of each ``owner``, or -1. With ``gaps``, groups of -1 have no say."""
+    highest, lowest = np.full((2, owner.max() + 1), [[0], [np.iinfo(np.int32).max]])
+    counted = groups >= 0 if gaps else slice(None)
+    np.maximum.at(highest, owner[counted], groups[counted])
+    np.minimum.at(lowest, owner[counted], groups[counted])
+    return np.where(lowest < highest, -1, highest)
+
+
 class _Builder:
     """Makes one block. A *position* is one cell of one of its chains, laid end to end."""
 
@@ -129,8 +157,7 @@ class _Builder:
         self,
         structure: Structure,
         observations: Observations,
-        covariates: dict[str, Floats],
-        members: Memberships,
+        design: _Design,
         subjects: Ints,
     ) -> None:
         self.structure, self.observations, self.subjects = structure, observations, subjects
@@ -140,11 +167,17 @@ class _Builder:
         self.first = np.cumsum(self.lengths) - self.lengths
         self.occasion = grid.occasion[self.cells]
         self.weight = np.repeat(grid.weights[subjects], self.lengths)
-        self.x = {key: matrix[self.cells] for key, matrix in covariates.items()}
+        self.x = {key: matrix[self.cells] for key, matrix in design.covariates.items()}
         self.x_row = {key: distinct(x.T, len(x))[0] for key, x in self.x.items()}
-        self.members = members
-        self.packer = Packer(len(structure.space.state))
+        self.multipliers = {key: matrix[self.cells] for key, matrix in design.multipliers.items()}
+        self.members, self.lookup = design.members, design.lookup
+        self.packer = Packer(len(structure.space.state), structure.likelihood_tape.n_outputs - 1)
         self.usage: dict[int, Floats] = {}
+        #: Each subject's group in each column, or -1 if it is in several.
+        self.pools: dict[str, Ints] = {}
+        for column in structure.effects.levels:
+            subject = np.repeat(np.arange(len(subjects)), self.lengths)
+            self.pools[column] = _agreed(self.lookup.known(column)[self.cells], subject, True)
 
     def _rows(self, index: int, table: Table) -> tuple[Ints, int]:
         """Add a table. Returns where each position's first row is (or 0), and a row's size."""
@@ -164,6 +197,11 @@ class _Builder:
                 + ("blank that response" if table.items else 'use align="first"')
             )
         keys: list[Array] = [period, *(y[used] for y in responses)]
+        effects = None
+        if table.spreads:
+            x = self.multipliers[table.terms or ""][used]
+            effects = self.lookup.rows(index, self.cells[used], x, period)
+            keys += [*effects.starts.T, *effects.weights.T]
         row, example = distinct(
             [*keys, self.x_row[table.terms][used]] if table.terms else keys, len(used)
         )
@@ -179,6 +217,8 @@ class _Builder:
         start = self.packer.add_table(
             function, groups, np.repeat(np.hstack(columns), len(variants), 0)
         )
+        if effects is not None:
+            self.packer.add_effects(*(np.repeat(x[example], len(variants), 0) for x in effects))
         if table.terms:
             weight = self.weight[used]
             if table.role == "classes":
@@ -236,14 +276,16 @@ class _Builder:
             tree = fold(tree, lengths, len(terms), packer.n_cells, (packer.states, packer.stride))
         if len(tree.tails):
             terms = np.vstack([terms, np.zeros_like(terms[0])])
-        return Block(packer.finish(terms, tree, units), self.subjects, member, unit, self.usage)
+        pools = {x: _agreed(groups, unit) for x, groups in self.pools.items()}
+        chunk = packer.finish(terms, tree, units)
+        return Block(chunk, self.subjects, member, unit, self.usage, pools)
 
     def _units(self, ends: Ints, class_cells: Ints) -> tuple[Units, Ints, Ints, Ints]:
         """The units; each subject's member and unit; and one subject for each member."""
         grid, n = self.observations.panel.grid, len(self.subjects)
         # Subjects of weight 0 are here only to be decoded, which needs a weight to divide by.
         weights = np.maximum(grid.weights[self.subjects], 1e-100)
-        keys = [ends, class_cells]
+        keys = [ends, class_cells, *self.pools.values()]
         if self.structure.paths.shape[1] > 1:
             keys.append(self.occasion[self.first])
         member, chosen = distinct(keys, n)

@@ -22,14 +22,15 @@ def check_covariates(structure: Structure, blocks: list[Block]) -> None:
     """
     for index, table in enumerate(structure.tables):
         periods = table.n_periods if table.free_periods else 1
-        if not table.terms or (periods == 1 and not table.items and table.by is None):
+        if not len(table.centre) or (periods == 1 and not table.items and table.by is None):
             continue
-        terms, function = structure.schema.terms[table.terms].estimated, structure.functions[index]
+        terms = structure.schema.terms[table.terms or ""].estimated
+        function = structure.functions[index]
         size = len(terms.names)
         within = defaultdict[tuple[int, int], Moments](partial(Moments, size))
         for block in blocks:
             groups, columns = block.chunk.design(index, function)
-            strata = groups // table.groups[2] % table.groups[1]
+            strata = table.strata_of(groups)
             for stratum in np.unique(strata):
                 (group, period), own = divmod(stratum, table.n_periods), strata == stratum
                 x = columns[own, group * len(table.centre) :][:, :size] / terms.sd

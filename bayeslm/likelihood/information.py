@@ -107,7 +107,7 @@ def _table_information(
 ) -> Floats:
     """Sum, over rows and outcomes, of n * dp dp' / p; for a density, of n * dlog p dlog p'."""
     groups, x, counts, tape, inputs, discrete = found
-    b, s = function.n_base, function.n_linear
+    b, s = function.n_base, function.n_linear * (function.n_terms > 0)
     base_base = np.zeros((function.n_groups, b, b))
     base_slope = np.zeros((function.n_groups, b, function.n_terms * s))
     slope_slope = np.zeros((function.n_terms**2, s * s))

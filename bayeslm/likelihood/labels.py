@@ -12,7 +12,7 @@ import numpy as np
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.report import report
-from bayeslm.parameters import Parameter, Real
+from bayeslm.parameters import Deviation, Parameter, Real
 from bayeslm.parameters.relabelling import Relabelling, Timeline
 from bayeslm.parts.base import Part, Values, Variable
 
@@ -87,9 +87,13 @@ class Scope:
 
 
 class Labeller:
-    """Relabels theta. With ``priors``, only in ways that keep the user's priors as they are."""
+    """Relabels theta. With ``priors``, only in ways that keep the user's priors as they are.
 
-    def __init__(self, bound: BoundModel, priors: bool = False) -> None:
+    Without ``effects``, also in ways that change which logits have independent group effects.
+    """
+
+    def __init__(self, bound: BoundModel, priors: bool = False, effects: bool = True) -> None:
+        self._independent = effects
         self.bound, self.structure = bound, bound.structure
         structure, schema = bound.structure, bound.structure.schema
         self.states = tuple(range(structure.model.states))
@@ -148,6 +152,11 @@ class Labeller:
             self._allowed[order] = all(
                 part.allows(seen)
                 and all(
+                    p.stays_independent(seen)
+                    for p in part.parameters
+                    if isinstance(p, Deviation) and self._independent
+                )
+                and all(
                     _keeps_prior(chosen[p.name], seen) for p in part.parameters if p.name in chosen
                 )
                 for part, seen in self._by_part(order)
@@ -173,10 +182,23 @@ class Labeller:
         }
 
     def apply(self, theta: Floats, *orders: Relabelling) -> Floats:
-        """Theta after each of the ``orders`` in turn."""
+        """Theta, or a point, after each of the ``orders`` in turn."""
         if not orders:
             return theta
-        return self.structure.theta(reduce(self.relabelled, orders, self.structure.values(theta)))
+        moved = self.structure.theta(reduce(self.relabelled, orders, self.structure.values(theta)))
+        if len(theta) == len(moved):
+            return moved
+        return np.concatenate([moved, reduce(self._moved_effects, orders, theta[len(moved) :])])
+
+    def _moved_effects(self, effects: Floats, order: Relabelling) -> Floats:
+        layout = self.structure.effects
+        arrays = {name: x.values for name, x in layout.arrays(effects).items()}
+        for part, seen in self._by_part(order):
+            for p in (p for p in part.parameters if isinstance(p, Deviation)):
+                own = arrays[p.effect_name]
+                at = slice(None) if seen.group is None or not p.grouped else seen.group
+                own[at] = p.moved(own[at], seen)
+        return layout.joined(arrays)
 
     def heights(self, found: dict[str, Variable]) -> tuple[Floats, Floats, Ints]:
         """Expected responses in 0..1 as (item and stratum, state); their weights and `places`."""

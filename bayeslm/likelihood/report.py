@@ -32,6 +32,7 @@ def report(
     """Every reported array, for a vector ``theta`` or a matrix with one in each row.
 
     Probabilities are averaged over the covariates in ``bound``, or else taken at their means.
+    They are those of a typical group.
     ``responses_only`` spares the chain's tables that pass over the data.
     """
     thetas = np.atleast_2d(theta)
@@ -42,10 +43,14 @@ def report(
         profile = structure.profile(
             index, coefficients, groups, np.zeros((len(groups), structure.functions[index].n_terms))
         )
-        if table.terms and bound is not None and (table.items or not responses_only):
+        if len(table.centre) and bound is not None and (table.items or not responses_only):
             _average(bound, index, coefficients, profile)
         found |= summarised(structure, index, profile)
     found |= structure.free_parameters(thetas)
+    effects = thetas[:, structure.size :]
+    found |= structure.effects.arrays(
+        effects if effects.size else np.zeros((len(thetas), structure.effects.size))
+    )
     if structure.constraints:
         found = structure.constraints.exact(found)
     if theta.ndim == 1:
@@ -84,7 +89,7 @@ def fixed_cells(structure: Structure) -> dict[str, Bools]:
     start, held = structure.theta(structure.generic_values()), structure.constraints
     noise = np.random.default_rng(0).standard_normal((3, structure.size))
     for step in 0.01, 1e-4, 1e-6:
-        found = report(structure, start + step * noise)
+        found = report(structure, structure.point(start + step * noise, np.arange(3.0)[:, None]))
         if all(np.isfinite(x.values).all() for x in found.values()):
             break
     # What follows from solved equations is constant only to rounding.

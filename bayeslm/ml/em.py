@@ -13,7 +13,8 @@ import numpy as np
 from bayeslm.arrays import Floats
 from bayeslm.likelihood.binding import BoundModel, Point
 from bayeslm.likelihood.information import complete_information, damped_inverse
-from bayeslm.likelihood.starts import enter
+from bayeslm.likelihood.labels import Labeller
+from bayeslm.likelihood.starts import deterministic, enter
 from bayeslm.ml import climb
 from bayeslm.parallel import check_cancelled
 
@@ -22,6 +23,8 @@ _MOST_FOR_CLIMB = 800
 #: EM picks the basin of attraction. It hands over after this many cycles, or at this relative gain.
 _EM_CYCLES = 24
 _EM_GAIN = 1e-5
+#: Under group terms EM can only lead the way, for typical groups.
+_LEADING_STEPS = 12
 _RESCORE_AT = frozenset([0, 1, 3, 7, 15])
 
 
@@ -137,6 +140,29 @@ def _accelerated_em(
     return point
 
 
+def _climb_pooled(
+    bound: BoundModel, point: Point, tolerance: float, trace: list[float], limit: int
+) -> Point:
+    """The likelihood with the effects integrated out has no M-step, and is climbed directly."""
+    structure, typical = bound.structure, bound.given
+    first = enter(typical.likelihood, structure, point.theta)
+    led = _accelerated_em(Maximiser(typical), first, 0.0, [], _LEADING_STEPS).theta
+    if (other := bound.likelihood(led)).usable and other.value > point.value:
+        point = other
+        trace.append(point.value)
+    point = climb.climb(bound.likelihood, bound, point, tolerance, trace, limit)
+    # Effects against a reference state would make each choice of it another model. It is to be
+    # the lowest state, whichever fits best.
+    same, rising = (Labeller(bound, effects=x).canonical(point.theta) for x in (True, False))
+    if np.allclose(same, rising):
+        return point
+    for span in (structure.slices[x.deviation.name] for x in structure.effects.slots):
+        rising[span] = np.maximum(rising[span], deterministic(structure)[span])
+    point = enter(bound.likelihood, structure, rising)
+    trace[:] = [point.value]
+    return climb.climb(bound.likelihood, bound, point, tolerance, trace, limit)
+
+
 def run_em(bound: BoundModel, theta: Floats, max_iterations: int, tolerance: float) -> Run:
     """Climb from ``theta``. A start that fails is reported in the result, not raised."""
     structure = bound.structure
@@ -147,7 +173,9 @@ def run_em(bound: BoundModel, theta: Floats, max_iterations: int, tolerance: flo
             trace, limit = [point.value], max_iterations + 1
             tolerance = max(tolerance, 1e-13 * abs(point.value))
             maximiser = Maximiser(bound)
-            if structure.size <= _MOST_FOR_CLIMB:
+            if bound.given is not bound:
+                point = _climb_pooled(bound, point, tolerance, trace, limit)
+            elif structure.size <= _MOST_FOR_CLIMB:
                 gain = _EM_GAIN * abs(point.value)
                 point = _accelerated_em(maximiser, point, gain, trace, min(limit, 2 * _EM_CYCLES))
                 point = climb.climb(bound.likelihood, bound, point, tolerance, trace, limit)

@@ -23,6 +23,7 @@ from bayeslm.ml import search
 from bayeslm.ml.em import Run
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import one_blas_thread, whole_number
+from bayeslm.pooling.laplace import integrable
 from bayeslm.results.fit import Fit
 
 
@@ -51,15 +52,19 @@ def fit_ml(
 ) -> Fit:
     """Maximum likelihood, by accelerated EM from many starts.
 
+    The effects of group terms, such as ``(1 | school)``, are integrated out by Laplace's
+    approximation.
+
     Parameters
     ----------
     model, panel
         What to fit, and to what.
     starts
         How many starts to run: a deterministic one, and then random ones. The default is ten for
-        each state and each further class, and more while fewer than five reach the best mode and
-        they are cheap; or 1 if ``start`` is given. Where they disagree, the search goes on from
-        rearrangements of their best modes, for up to a few times the starts' own work.
+        each state and each further class (four under group terms), and more while fewer than five
+        reach the best mode and they are cheap; or 1 if ``start`` is given. Where they disagree,
+        the search goes on from rearrangements of their best modes, for up to a few times the
+        starts' own work.
         Under constraints, the other numberings of the best mode are tried too.
     seed
         Fixes the random starts.
@@ -89,7 +94,7 @@ def fit_ml(
     if not (isinstance(tolerance, int | float) and tolerance > 0):
         raise ModelError(f"tolerance must be a number above zero, not {tolerance!r}")
     with estimating(progress):
-        bound = bind(model, panel)
+        bound = integrable(bind(model, panel), panel, "fit_ml", "use sample")
         first = (
             None if start is None else off_boundary(bound, bound.structure.read(start, start=True))
         )

@@ -47,7 +47,10 @@ def default_starts(structure: Structure) -> int:
     """More states and classes make more local maxima."""
     k, classes = structure.model.states, structure.context.classes
     if k == 1:
-        return 3 if has_random_intercept(structure.model) else 1
+        return 3 if has_random_intercept(structure.model) or structure.effects else 1
+    if structure.effects:
+        # Each start costs as much as dozens do without group terms.
+        return min(4 * (k + classes - 1), 32)
     return min(10 * (k + classes - 1), 80)
 
 

@@ -99,6 +99,8 @@ class Description(Spec):
             seen.add(name)
         for column in seen.intersection(groups_of(self)):
             raise self._refuse(f"{column!r} is a response, so it cannot be the groups in by too")
+        for column in seen.intersection(pools_of(self)):
+            raise self._refuse(f"{column!r} is a response, so it cannot follow a bar too")
         # A response may explain those of later families, but not itself or the state behind it.
         chain: list[Initial | Chain | Clusters | Family | None] = [
             self.initial,
@@ -151,6 +153,12 @@ def groups_of(model: Description) -> list[str]:
     """The columns that some part is ``by``."""
     columns = (model.initial.by, model.transition.by, *(family.by for family in model.measurement))
     return list(dict.fromkeys(filter(None, columns)))
+
+
+def pools_of(model: Description) -> list[str]:
+    """The columns of the group terms."""
+    used = (check_formula(text).groups for text in formulas_of(model).values())
+    return list(dict.fromkeys(name for columns in used for name in columns))
 
 
 def equalities_of(model: Description) -> list[Sequence[str]]:

@@ -26,9 +26,11 @@ from bayeslm.model.description import (
     items_of,
     known_items,
     max_lag,
+    pools_of,
     term_keys,
 )
 from bayeslm.model.groups import learn_groups, subject_groups
+from bayeslm.model.lookup import learn_pools, ungrouped
 from bayeslm.parts.schema import Schema
 
 _SUBJECTS_AT_ONCE = 20_000
@@ -97,6 +99,12 @@ class Observations:
         matrix[cells] = terms.matrix(self.panel, cells)
         return matrix
 
+    def multipliers(self, key: str, terms: Terms) -> Floats:
+        """Like `covariates`, for what the group terms let vary."""
+        cells, matrix = self.cells(key), np.zeros((len(self.panel.grid.row), len(terms.varying)))
+        matrix[cells] = terms.multipliers_at(self.panel, cells)
+        return matrix
+
     def _check_constant(self, terms: Terms) -> None:
         grid, cells = self.panel.grid, np.flatnonzero(self.in_chain())
         subject = grid.subject_of(cells)
@@ -152,6 +160,7 @@ def missing_covariates(panel: Panel, formula: str, cells: Ints) -> dict[str, Boo
     wanted = [(name, 0) for name in info.current]
     wanted += [(name, lag) for name in info.lagged for lag in range(1, info.max_lag + 1)]
     gaps = {name: np.zeros(len(cells), dtype=bool) for name, _ in wanted}
+    gaps |= {column: ungrouped(panel, column)[cells] for column in info.groups}
     for name, lag in wanted:
         gaps[name] |= panel.column(name, cells, lag=lag, carry=carry).isna().to_numpy()
     return gaps
@@ -213,7 +222,10 @@ def learn(model: Description, panel: Panel) -> tuple[Schema, Observations]:
     groups = {x: learn_groups(panel, x, observations.subjects) for x in groups_of(model)}
     first, asked = max_lag(model), observations.asked()
     late = tuple(at for at in observations.entries.tolist() if at != first)
-    schema = Schema(panel.times, first, levels, margins, asked, terms, changing, groups, late)
+    pools = {column: learn_pools(panel, column) for column in pools_of(model)}
+    schema = Schema(
+        panel.times, first, levels, margins, asked, terms, changing, groups, late, pools
+    )
     return schema, observations
 
 

@@ -5,6 +5,7 @@ Theta is the vector of all unconstrained parameters, in the order of `Structure.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Collection, Mapping
@@ -25,11 +26,12 @@ from bayeslm.kernel.selftest import check_likelihood
 from bayeslm.kernel.trace import Recorder, Tape
 from bayeslm.limits import check_limit
 from bayeslm.model.description import Description, equalities_of, has_random_intercept, term_keys
+from bayeslm.model.effects import Effects, Rows
 from bayeslm.parameters import TOO_MANY, Parameter, Simplex
 from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable, arrays_in
-from bayeslm.parts.groups import by_group
+from bayeslm.parts.groups import by_group, group_axis
 from bayeslm.parts.schema import Schema
 
 
@@ -86,12 +88,24 @@ class Structure:
         self.parts: list[Part] = []
         self._add(model.transition._parts(context, model.initial))
         if clusters is not None:
-            self._add([clusters._part(context, self.paths)])
+            self._add(by_group([clusters._part(context, self.paths)], context, None))
         for family, terms in zip(model.measurement, term_keys(model), strict=True):
             self._add(by_group(family._parts(context, terms), context, family.by))
         self.tables = [part for part in self.parts if isinstance(part, Table)]
         self.chain_tables = [t for t in self.tables if t.role in ("initial", "transition")]
         self.parameters = [p for part in self.parts for p in part.parameters]
+        self.effects = Effects(self.tables, self.schema.pools)
+        for column, groups in self.effects.levels.items():
+            group_axis(context, column, groups)
+
+    def regrouped(self, levels: Mapping[str, pd.Index], private: bool = False) -> Structure:
+        """The same model with effects for other groups. Its labelled axes stay as they are."""
+        if not private and all(x is self.effects.levels[name] for name, x in levels.items()):
+            return self
+        self.prepare()
+        other = copy.copy(self)
+        other.effects = Effects(self.tables, levels, private)
+        return other
 
     def _statements(self) -> Statements:
         symbols, model = Symbols(self.parts, self.parameters, self.node_weights), self.model
@@ -102,10 +116,14 @@ class Structure:
     def _check_names(self) -> None:
         """An item's results must not take the name of another's, as v_sd's would beside v."""
         items = {f"response_{item}": item for table in self.tables for item in table.items}
-        if not (self.schema.groups or any("_" in item for item in items.values())):
+        names = [p.name for p in self.parameters] if self.effects else []
+        for name in (name for name in names if names.count(name) > 1):
+            raise ModelError(f"two results would be called {name!r}; rename a column")
+        columns = {*self.schema.groups, *self.effects.levels}
+        if not (columns or any("_" in item for item in items.values())):
             return
         values = {p.name: p.start for p in self.parameters}
-        for name in self.schema.groups.keys() & {
+        for name in columns & {
             *items,
             *values,
             *self.reported(values),
@@ -180,6 +198,20 @@ class Structure:
     def _coefficients(self) -> list[tuple[Array, Array]]:
         return [table.coefficients(self._completed) for table in self.tables]
 
+    def _flatten(self, coefficients: list[tuple[Array, Array]], values: Values) -> list[Scalar]:
+        """The tables' coefficients, and after them the deviations of the group effects."""
+        own = [x for pair in coefficients for array in pair for x in array.flat]
+        return [*own, *self.effects.deviations(values)]
+
+    def deviations(self, coefficients: Floats) -> Floats:
+        """That of each group effect, from the outputs of a tape like the `likelihood_tape`."""
+        return coefficients[..., self.effects.owner - sum(self.effects.widths.values()) - 1]
+
+    def point(self, theta: Floats, standard: Floats) -> Floats:
+        """Theta, followed by effects that are given in units of their deviations."""
+        effects = self.deviations(self.likelihood_tape(theta)) * standard
+        return np.concatenate([theta[..., : self.size], effects], axis=-1)
+
     @cached_property
     def closed(self) -> list[Simplex]:
         """The parameters whose M-step is to normalise expected counts."""
@@ -191,14 +223,14 @@ class Structure:
         check_likelihood()
         recorder, values, _ = self._traced
         watched = [x for p in self.closed for at in p.vectors() for x in values[p.name].flat[at]]
-        return recorder.tape([*_flatten(self._coefficients), 0.0], watched)
+        return recorder.tape([*self._flatten(self._coefficients, self._completed), 0.0], watched)
 
     @cached_property
     def prior_tapes(self) -> dict[bool, Tape]:
         """Theta to the coefficients and the log prior: theta's density (True), or the values'."""
         recorder, values, log_jacobian = self._traced
         log_prior = sum(p.log_prior(values[p.name]) for p in self.parameters)
-        outputs = _flatten(self._coefficients)
+        outputs = self._flatten(self._coefficients, self._completed)
         return {
             True: recorder.tape([*outputs, log_prior + log_jacobian]),
             False: recorder.tape([*outputs, log_prior]),
@@ -220,10 +252,11 @@ class Structure:
         return recorder, self.complete(values)
 
     def coefficients_of(self, values: Values) -> list[Scalar]:
-        return _flatten([table.coefficients(values) for table in self.tables])
+        return self._flatten([table.coefficients(values) for table in self.tables], values)
 
     def reported(self, values: Values) -> dict[str, Variable]:
-        return {name: found for part in self.parts for name, found in part.report(values).items()}
+        found = {name: x for part in self.parts for name, x in part.report(values).items()}
+        return {name: x for name, x in found.items() if np.size(x.values)}
 
     @cached_property
     def _report_tape(self) -> tuple[Tape, dict[str, tuple[tuple[str, ...], tuple[int, ...]]]]:
@@ -282,15 +315,25 @@ class Structure:
         tape, shape = self._profiles[index]
         return dataclasses.replace(self.functions[index], tape=tape, shape=shape)
 
-    def row_inputs(self, index: int, coefficients: Floats, groups: Ints, x: Floats) -> Floats:
+    def row_inputs(
+        self, index: int, coefficients: Floats, groups: Ints, x: Floats, shift: Floats | float = 0.0
+    ) -> Floats:
         """(..., row, base then linear) for rows in ``groups`` with centred covariates ``x``."""
         base, slopes = self.functions[index].split(coefficients)
-        return np.concatenate([base[..., groups, :], x @ slopes], axis=-1)
+        return np.concatenate([base[..., groups, :], x @ slopes + shift], axis=-1)
 
-    def profile(self, index: int, coefficients: Floats, groups: Ints, x: Floats) -> Floats:
+    def shift(self, index: int, points: Floats, rows: Rows | None) -> Floats | float:
+        """What the group effects in some ``points`` add to the predictors of a table's rows."""
+        if rows is None or points.shape[-1] == self.size:
+            return 0.0
+        return rows.shift(points[..., self.size :], self.functions[index].n_linear)
+
+    def profile(
+        self, index: int, coefficients: Floats, groups: Ints, x: Floats, shift: Floats | float = 0.0
+    ) -> Floats:
         """One table's profile with the axes (..., row, profile...)."""
         tape, shape = self._profiles[index]
-        flat = tape(self.row_inputs(index, coefficients, groups, x))
+        flat = tape(self.row_inputs(index, coefficients, groups, x, shift))
         return flat.reshape(*flat.shape[:-1], *shape)
 
     def prepare(self) -> None:
@@ -337,7 +380,11 @@ class Structure:
     @property
     def void(self) -> dict[str, Bools]:
         """The reported cells that nobody can reach, and that hold placeholders."""
-        return self.constraints.void if self.constraints else {}
+        found = dict(self.constraints.void) if self.constraints else {}
+        for p, _, by in (x for x in self.effects.slots if x.deviation.name in found):
+            each = [found[p.name]] * len(self.effects.levels[p.column])
+            found[p.effect_name] = np.stack(each, axis=int(by is not None))
+        return found
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
         """A basis for theta (in columns), and how far each direction is from its boundary."""
@@ -361,7 +408,3 @@ def summarised(structure: Structure, index: int, profile: Array) -> dict[str, Va
     """What is reported of a table's ``profile`` with the axes (draw, group, ...)."""
     table = structure.tables[index]
     return table.summaries(table.over_nodes(profile, structure.node_weights))
-
-
-def _flatten(coefficients: list[tuple[Array, Array]]) -> list[Scalar]:
-    return [x for pair in coefficients for array in pair for x in array.flat]

@@ -170,10 +170,11 @@ class TracedModel:
         return self.recorder.tape(x for value in self.values.values() for x in np.ravel(value))
 
     def theta(self, x: Floats) -> Floats | None:
-        """None outside the model."""
+        """With any group effects that follow the inputs in x; None outside the model."""
         if not np.isfinite(self.coefficients(x)).all():
             return None
         parameters = self.structure.parameters
         pieces = np.split(self._flat_values(x), np.cumsum([p.start.size for p in parameters])[:-1])
         values = zip(parameters, pieces, strict=True)
-        return self.structure.theta({p.name: x.reshape(p.start.shape) for p, x in values})
+        theta = self.structure.theta({p.name: own.reshape(p.start.shape) for p, own in values})
+        return np.concatenate([theta, x[self.coefficients.n_inputs :]])

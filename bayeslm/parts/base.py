@@ -15,7 +15,7 @@ from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError
 from bayeslm.hints import Label, Params
 from bayeslm.kernel.trace import Traced
-from bayeslm.parameters import Parameter
+from bayeslm.parameters import Deviation, Parameter, Slopes
 from bayeslm.parameters.relabelling import Relabelling, Timeline, Use, is_period
 from bayeslm.parts.schema import Schema
 
@@ -123,6 +123,8 @@ class Given:
     def _array(self, name: str, dims: tuple[str, ...], by: str | None) -> Floats:
         shape = tuple(len(self._coords[dim]) for dim in dims)
         wanted = f"the model needs {name!r} with axes ({', '.join(dims)}) of sizes {shape}"
+        if 0 in shape:
+            return np.empty(shape)
         if name not in self._params:
             raise ModelError(f"params lacks a variable: {wanted}")
         # It may be a DataArray, which is told by its attributes so that xarray need not load.
@@ -238,6 +240,9 @@ class Table(Part):
     terms: str | None = None
     #: Subtracted from the covariates, so that base values hold at their means.
     centre: Floats = np.empty(0)
+    #: Its arrays of slopes, and for each thing that varies by group, a deviation like each.
+    coefs: Sequence[Slopes] = ()
+    spreads: Sequence[Sequence[Deviation]] = ()
     #: The period of each occasion, or -1 where the table has none.
     period_of: Ints = np.zeros(1, dtype=int)
     #: The numbers of classes, strata and nodes that it varies by.
@@ -269,6 +274,9 @@ class Table(Part):
         """The table of any one observed group."""
         return self
 
+    def strata_of(self, groups: Ints) -> Ints:
+        return groups // self.groups[2] % self.groups[1]
+
     def stratum(self, occasions: Ints, group: Ints) -> Ints:
         """That of subjects in each observed ``group`` at these occasions, or -1 if it has none."""
         period = self.period(occasions)
@@ -291,6 +299,10 @@ class Table(Part):
         asked = [at for item in self.items for at in timeline.asked[item]]
         occasions = np.unique(asked) if self.items else timeline.starts
         return {"state": Use(occasions, self.period(occasions))}
+
+    def linear(self, arrays: Sequence[Array]) -> Array:
+        """Arrays that are shaped like the ``coefs``, as (term, linear)."""
+        raise NotImplementedError
 
     def coefficients(self, values: Values) -> tuple[Array, Array]:
         """``base`` with axes (group, value) and the slopes with axes (term, linear)."""

@@ -9,6 +9,7 @@ the distributions at the covariates' means are parameterised; this class adds th
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import is_zero, log, zeros
 from bayeslm.limits import check_limit
-from bayeslm.parameters import TOO_MANY, Parameter, Real
+from bayeslm.parameters import TOO_MANY, Parameter, Real, Slopes
 from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.relabelling import Relabelling
 from bayeslm.parts.base import Context, Given, Table, Values, Variable, choose
@@ -54,7 +55,7 @@ class Layout:
 
 def slopes(
     context: Context, name: str, terms: str, dims: tuple[str, ...] = (), scale: float = 1.0
-) -> Real:
+) -> Slopes:
     """Regression coefficients on the covariates' own scale, with a prior scaled to them.
 
     The slopes of nearly collinear columns can be far larger than their deviations suggest, since
@@ -64,14 +65,17 @@ def slopes(
     shape = tuple(len(context.coords[dim]) for dim in dims)
     column, mixing = (-1, *[1] * len(shape)), learned.mixing
     unit = (scale / learned.sd).reshape(column)
-    return Real(
+    sigma = SLOPE_SCALE * unit * np.linalg.norm(mixing, axis=1).reshape(column)
+    return Slopes(
         name,
         (context.axis(f"{terms}_term", learned.names), *dims),
         np.zeros((len(learned.names), *shape)),
-        Prior("Normal", sigma=SLOPE_SCALE * unit * np.linalg.norm(mixing, axis=1).reshape(column)),
+        Prior("Normal", sigma=sigma if sigma.size else SLOPE_SCALE),
         spread=0.1,
         unit=unit,
         mixing=mixing if learned.mixes else None,
+        acts=np.ones(shape, dtype=bool),
+        step=scale,
     )
 
 
@@ -100,6 +104,7 @@ class Conditional(Table):
                 context.numbered("mover_class" if layout.stayers else "cluster_class", movers),
             )
         self.coef = self._slopes() if self.terms else None
+        self.coefs = [self.coef] if self.coef else []
         self.shift = self.loading = None
         if class_dims and self.link.cumulative:
             prior = Prior("Normal", sigma=2 * self.link.scale)
@@ -136,7 +141,7 @@ class Conditional(Table):
                 "every period and group; fix it in all of them, or use the multinomial link"
             )
 
-    def _slopes(self) -> Real:
+    def _slopes(self) -> Slopes:
         layout, link = self.layout, self.link
         assert layout.terms is not None
         self.centre = self.context.schema.terms[layout.terms].mean
@@ -152,7 +157,7 @@ class Conditional(Table):
             if self._contrasts():
                 coef.reference = (link.mask.any(axis=shared) & ~free).argmax(-1)
             coef.odd = link.cumulative and self.role != "response"
-        coef.free = np.broadcast_to(free, coef.start.shape)
+        coef.restrict(free)
         return coef
 
     def _contrasts(self) -> bool:
@@ -185,7 +190,7 @@ class Conditional(Table):
         assert self.coef is not None
         sizes = zip(layout.dims, link.mask.shape, strict=True)
         effect = np.reshape(
-            effect * self.coef.free[0], [size if x in layout.slope_dims else 1 for x, size in sizes]
+            effect * self.coef.acts, [size if x in layout.slope_dims else 1 for x, size in sizes]
         )
         if self._contrasts():
             effect = np.broadcast_to(effect, link.mask.shape)
@@ -201,7 +206,7 @@ class Conditional(Table):
     def offset(self, values: Values) -> Array:
         """The baseline's logits minus those of class 1 at covariates of zero."""
         offset = np.zeros(self.link.mask.shape)
-        if self.coef is not None:
+        if self.coef is not None and len(self.centre):
             at_mean = sum(
                 x * row for x, row in zip(self.centre, values[self.coef.name], strict=True)
             )
@@ -240,7 +245,10 @@ class Conditional(Table):
             rows = np.hstack([np.vstack([rows, rows[: self.groups[1]]]), moving])
         if self.coef is None:
             return rows, np.empty((0, 0))
-        return rows, values[self.coef.name][..., self.coef.free[0]]
+        return rows, self.linear([values[self.coef.name]])
+
+    def linear(self, arrays: Sequence[Array]) -> Array:
+        return arrays[0][..., self.coefs[0].acts]
 
     def _stored(self) -> Array:
         return self.link.mask if self.coef is None else self.link.has_logit
@@ -257,7 +265,7 @@ class Conditional(Table):
         row[self._stored()] = base[:stored]
         if self.coef is not None:
             effect = zeros(self.coef.start.shape[1:], base)
-            effect[self.coef.free[0]] = linear
+            effect[self.coef.acts] = linear
             row = row + self._spread(effect)
             # Slopes by threshold can make cumulative logits cross.
             row = self.link.guarded(row) if self.layout.dims[-1] in self.layout.slope_dims else row

@@ -5,22 +5,33 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.errors import ModelError
 from bayeslm.parameters.relabelling import CLASS_AXES, STATE_AXES, Relabelling, Timeline, Use
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable
+from bayeslm.parts.pooling import pooled
 
 _TAKEN = (*STATE_AXES, *CLASS_AXES, "previous_state", "period", "chain", "draw", "replicate")
 
 
-def by_group(parts: Sequence[Part], context: Context, column: str | None) -> list[Part]:
-    """The ``parts``, which may use each other's parameters, for each group in a ``column``."""
-    if column is None:
-        return list(parts)
+def group_axis(context: Context, column: str, groups: pd.Index) -> int:
+    """Declare the axis of a column's groups, and return its length."""
     if column in _TAKEN:
         raise ModelError(f"the results have an axis {column!r} of their own; rename that column")
-    size = len(context.coords[context.axis(column, context.schema.groups[column])])
+    return len(context.coords[context.axis(column, groups)])
+
+
+def by_group(parts: Sequence[Part], context: Context, column: str | None) -> list[Part]:
+    """Some ``parts`` and the deviations of their group terms, for each group in a ``column``.
+
+    They may use each other's parameters.
+    """
+    parts = [*parts, *pooled(parts, context, column)]
+    if column is None:
+        return parts
+    size = group_axis(context, column, context.schema.groups[column])
     names = {p.name for part in parts for p in part.parameters}
     return [
         (GroupedTable if isinstance(part, Table) else Grouped)(part, column, size, names)
@@ -95,6 +106,7 @@ class GroupedTable(Grouped, Table):
         for fact in ("name", "role", "terms", "centre", "free_periods", "items", "n_data"):
             setattr(self, fact, getattr(inner, fact))
         self.orders_states, self.discrete = self.inner.orders_states, self.inner.discrete
+        self.spreads = self.inner.spreads
         classes, periods, nodes = self.inner.groups
         self.groups = (classes, size * periods, nodes)
 

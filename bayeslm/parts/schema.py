@@ -31,6 +31,8 @@ class Schema:
     groups: dict[str, pd.Index] = field(default_factory=dict)
     #: The occasions after the ``first`` at which other chains start.
     late_starts: tuple[int, ...] = ()
+    #: The groups in each column of a group term.
+    pools: dict[str, pd.Index] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Plain]:
         return {
@@ -43,6 +45,7 @@ class Schema:
             "changing": list(self.changing),
             "groups": {column: labels.to_json(found) for column, found in self.groups.items()},
             "late_starts": list(self.late_starts),
+            "pools": {column: labels.to_json(found) for column, found in self.pools.items()},
         }
 
     @classmethod
@@ -57,4 +60,5 @@ class Schema:
             tuple(saved["changing"]),
             {column: labels.from_json(found) for column, found in saved.get("groups", {}).items()},
             tuple(map(int, saved.get("late_starts", ()))),
+            {column: labels.from_json(found) for column, found in saved.get("pools", {}).items()},
         )

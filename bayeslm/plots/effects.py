@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
-from bayeslm.estimates import derived
+from bayeslm.estimates.settings import inputs_of
 from bayeslm.hints import Group, Label
 from bayeslm.model.description import max_lag
 from bayeslm.plots import canvas, extract, series
@@ -73,7 +73,7 @@ def covariate_effects(
             "this model's transitions have no covariates; fit two or more states with "
             "Transition(formula=...)"
         )
-    inputs = derived.inputs_of(estimate_of(result).structure.schema.terms["transition"])
+    inputs = inputs_of(estimate_of(result).structure.schema.terms["transition"])
     covariate, held = extract.choose("covariate", covariate, inputs), dict(at or {})
     if covariate in held or any(np.asarray(value).ndim for value in held.values()):
         raise ModelError(f"at takes one value for each covariate other than {covariate!r}")

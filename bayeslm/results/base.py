@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from bayeslm import display
+from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
 from bayeslm.decoding import forecasts
-from bayeslm.decoding.decoder import probability_columns
-from bayeslm.decoding.filtering import filtered
+from bayeslm.decoding.decoder import Decoder, probability_columns
 from bayeslm.errors import ModelError
 from bayeslm.estimates import base, derived
 from bayeslm.estimates.base import Estimate, Method
-from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Seed
+from bayeslm.estimates.settings import probabilities_at
+from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Over, Seed
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parameters.priors import Prior
@@ -69,6 +70,9 @@ class Result(Generic[Inner]):
         """Each parameter's prior. Maximum likelihood uses none of them."""
         return self._estimate.structure.priors
 
+    def _points(self, decoder: Decoder, most: int) -> Floats:
+        return self._estimate.points(decoder.structure, decoder.observations, most)
+
     def decode(self, panel: Panel | None = None, method: Decoding = "viterbi") -> pd.DataFrame:
         """Each subject's state at each occasion, up to its last row.
 
@@ -89,11 +93,14 @@ class Result(Generic[Inner]):
         """
         if method not in get_args(Decoding):
             raise ModelError(f'method must be "viterbi", "local" or "filter", not {method!r}')
-        decoder, thetas = self._estimate.decoder(panel), self._estimate.thetas(base.AVERAGED_DRAWS)
-        local = filtered(decoder, thetas) if method == "filter" else decoder.local(thetas)
+        decoder = self._estimate.decoder(panel)
+        if method == "filter":
+            local = self._estimate.filtered(decoder, base.AVERAGED_DRAWS)
+        else:
+            local = decoder.local(self._points(decoder, base.AVERAGED_DRAWS))
         state = local.argmax(1)
         if method == "viterbi":
-            state = decoder.viterbi(self._estimate.thetas(base.PATH_DRAWS))
+            state = decoder.viterbi(self._points(decoder, base.PATH_DRAWS))
         return decoder.frame({"state": state + 1, **probability_columns(local)})
 
     def sample_paths(
@@ -103,10 +110,8 @@ class Result(Generic[Inner]):
 
         A posterior uses another of its draws for each, so that they hold its uncertainty too.
         """
-        decoder, thetas = (
-            self._estimate.decoder(panel),
-            self._estimate.thetas(whole_number("draws", draws, 1)),
-        )
+        decoder = self._estimate.decoder(panel)
+        thetas = self._points(decoder, whole_number("draws", draws, 1))
         rng = np.random.default_rng(seeds(seed, 1))
         states = [decoder.sampled(thetas[draw % len(thetas)], rng) + 1 for draw in range(draws)]
         columns = {
@@ -123,7 +128,8 @@ class Result(Generic[Inner]):
         """
         if self.model.clusters is None:
             raise ModelError("the model has no classes; add clusters=Clusters(...), or use decode")
-        return self._estimate.decoder(panel).class_frame(self._estimate.thetas(base.AVERAGED_DRAWS))
+        decoder = self._estimate.decoder(panel)
+        return decoder.class_frame(self._points(decoder, base.AVERAGED_DRAWS))
 
     def forecast(
         self,
@@ -158,14 +164,14 @@ class Result(Generic[Inner]):
         structure, observations = self._estimate.responses(panel, weighted=False)
         rng = np.random.default_rng(seeds(seed, 1))
         steps = whole_number("steps", steps, 1)
-        return forecasts.forecast(
-            structure, observations, self._estimate.thetas(base.AVERAGED_DRAWS), steps, future, rng
-        )
+        points = self._estimate.points(structure, observations, base.AVERAGED_DRAWS)
+        return forecasts.forecast(structure, observations, points, steps, future, rng)
 
     def score(self, panel: Panel | None = None) -> float:
         """A panel's total log-likelihood.
 
         For a posterior, each subject's (or cluster's) likelihood is averaged over the draws first.
+        Under a group term every group counts as new, and its effects are integrated out.
         """
         return self._estimate.score(panel)
 
@@ -183,7 +189,7 @@ class Result(Generic[Inner]):
         `Dropout` it is the share if nobody left: everybody counts up to the last time, with their
         last known covariates. Where lagged responses drive the transitions, it comes from 20,000
         simulated subjects. ``errors`` is as in `Fit.standard_errors`. A ``group`` of a column in
-        ``by`` keeps to its subjects.
+        ``by`` keeps to its subjects. Group effects are averaged over their normal distribution.
         """
         structure, observations = self._estimate.read(panel)
         middle = self._estimate.thetas(base.AVERAGED_DRAWS).mean(axis=0)
@@ -197,6 +203,7 @@ class Result(Generic[Inner]):
         level: float = 0.95,
         *,
         errors: ErrorKind = "observed",
+        effects: Over = "typical",
     ) -> pd.DataFrame:
         """Transition (or other) probabilities at chosen covariate values, with intervals.
 
@@ -206,15 +213,20 @@ class Result(Generic[Inner]):
             A frame with one setting in each row, or a dictionary of values to cross, such as
             ``{"age": [30, 60], "sex": "f"}``. Covariates left out are held at their mean, and
             factors at their most common level. A lag is named as in the formula: ``"lag(y)"``.
+            The column of a group term picks groups: ``{"school": [3, 7]}``.
         of
             ``"transition"``, ``"initial"``, ``"cluster"`` or ``"response_<item>"``.
         level
             The intervals' coverage.
         errors
             As in `Fit.standard_errors`.
+        effects
+            For the group terms whose groups are not picked: ``"typical"`` sets their effects to
+            zero, and ``"population"`` averages over their normal distribution.
         """
-        quantities, probability = derived.probabilities_at(
-            self._estimate.structure, of, covariates, cache(lambda: self._estimate.read()[1])
+        observations = cache(lambda: self._estimate.read()[1])
+        quantities, probability = probabilities_at(
+            self._estimate.structure, of, covariates, observations, effects
         )
         return self._estimate.intervals(quantities, level, probability, errors)
 
@@ -234,7 +246,7 @@ class Result(Generic[Inner]):
             The file. A failure on the way leaves any earlier one whole.
         data
             Keep the panel's columns that the model uses. Without them the file holds nothing
-            about any one subject.
+            about any one subject, so a model with effects by subject must keep them.
         overwrite
             Replace a file that is not a saved result. Earlier results are always replaced.
         """
@@ -245,7 +257,8 @@ class Result(Generic[Inner]):
     def _printed(self) -> tuple[list[str], pd.DataFrame]:
         # The table comes first, since making it can add a warning.
         table, notes = self._estimate.shown(), (f"Warning: {text}" for text in self.warnings)
-        return [*self._estimate.headline(), *notes], table
+        table = self._estimate.cells.without_effects(table)
+        return [*self._estimate.headline(), *self._estimate.about_effects(), *notes], table
 
     def __repr__(self) -> str:
         return display.as_text(*self._printed())

@@ -57,7 +57,7 @@ class Posterior(Result[Draws]):
 
     def to_arviz(
         self,
-        log_likelihood: bool = False,
+        log_likelihood: bool | str = False,
         predictive: bool = False,
         prior: bool = False,
         seed: Seed = None,
@@ -72,7 +72,9 @@ class Posterior(Result[Draws]):
         ----------
         log_likelihood
             One value for each subject, or each cluster in a multilevel model, for ``az.loo`` and
-            ``az.compare``. A subject of weight 3 appears three times.
+            ``az.compare``. A subject of weight 3 appears three times. The column of a group term
+            gives one value for each of its groups. The attribute ``left_out`` says what LOO then
+            leaves out.
         predictive
             ``posterior_predictive``: replicates of ``observed_data``.
         prior
@@ -90,7 +92,8 @@ class Posterior(Result[Draws]):
         """
         groups, draws = self._estimate.groups(data=True), whole_number("draws", draws, 1)
         if log_likelihood:
-            groups["log_likelihood"] = self._estimate.log_likelihood()
+            column = log_likelihood if isinstance(log_likelihood, str) else None
+            groups["log_likelihood"] = self._estimate.log_likelihood(column)
         if log_prior:
             groups["log_prior"] = self._estimate.log_prior()
         if predictive or prior:

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from bayeslm.model.description import (
     max_lag,
 )
 from bayeslm.model.groups import Memberships
+from bayeslm.model.lookup import Lookup
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
 
@@ -108,6 +110,11 @@ class Drawn:
     present: Bools
 
 
+class _At(NamedTuple):
+    point: Floats
+    coefficients: Floats
+
+
 class Generator:
     """Simulates the cells of a panel made by `copies`, from each subject's ``start``.
 
@@ -130,15 +137,16 @@ class Generator:
         self.stop = panel.grid.offsets[1:]
         self.fed_back, self.observed = fed_back(structure.model), observed or {}
         self.members = Memberships(panel, structure.schema.groups)
-        self._known: dict[tuple[str, int], tuple[Ints, Floats]] = {}
+        self.lookup = Lookup(panel, structure.effects)
+        self._known: dict[tuple[str, int], tuple[Ints, Floats, Floats]] = {}
 
-    def _covariates(self, panel: Panel, key: str, cells: Ints, step: int) -> Floats:
-        terms = self.structure.schema.terms[key]
-        seen, matrix = self._known.get((key, step), (None, np.empty(0)))
-        if self.fed_back or seen is None or not np.array_equal(seen, cells):
-            matrix = terms.matrix(panel, cells)
-            self._known[key, step] = cells, matrix
-        return matrix
+    def _covariates(self, panel: Panel, key: str, cells: Ints, step: int) -> tuple[Floats, Floats]:
+        """Those of the slopes, and the multipliers of the group effects."""
+        terms, known = self.structure.schema.terms[key], self._known.get((key, step))
+        if self.fed_back or known is None or not np.array_equal(known[0], cells):
+            known = cells, terms.matrix(panel, cells), terms.multipliers_at(panel, cells)
+            self._known[key, step] = known
+        return known[1:]
 
     def _rows(
         self,
@@ -148,7 +156,7 @@ class Generator:
         step: int,
         klass: int | Ints,
         node: int | Ints,
-        coefficients: Floats,
+        at: _At,
     ) -> Floats:
         """A table's profile, or for the chain its kernel cells, at some cells."""
         structure, table = self.structure, self.structure.tables[index]
@@ -157,14 +165,17 @@ class Generator:
         groups = (klass * (classes > 1) * periods + period) * nodes + node * (nodes > 1)
         back: slice | Ints = slice(None)
         if table.terms:
-            x = table.columns(self._covariates(panel, table.terms, cells, step), period)
+            x, multipliers = self._covariates(panel, table.terms, cells, step)
+            x = table.columns(x, period)
+            effects = self.lookup.rows(index, cells, multipliers, period) if table.spreads else None
         else:
             groups, back = np.unique(groups, return_inverse=True)
-            x = np.empty((len(groups), 0))
+            x, effects = np.empty((len(groups), 0)), None
+        shift = structure.shift(index, at.point, effects)
         if table.role == "response":
-            return structure.profile(index, coefficients, groups, x)[back]
+            return structure.profile(index, at.coefficients, groups, x, shift)[back]
         function = structure.functions[index]
-        inputs = structure.row_inputs(index, coefficients, groups, x)
+        inputs = structure.row_inputs(index, at.coefficients, groups, x, shift)
         return function.tape(inputs).reshape(-1, *function.shape)[back]
 
     def draw(
@@ -176,10 +187,13 @@ class Generator:
     ) -> Drawn:
         """``history`` gives each subject's classes, node and kernel state before its start.
 
-        ``states``, one for each cell, replace the chain's own.
+        ``states``, one for each cell, replace the chain's own. Unless ``theta`` goes on with group
+        effects, new ones are drawn.
         """
         structure, panel = self.structure, copy.copy(self.panel)
-        coefficients = structure.likelihood_tape(theta)
+        if structure.effects and len(theta) == structure.size:
+            theta = structure.point(theta, rng.standard_normal(structure.effects.size))
+        where = _At(theta, structure.likelihood_tape(theta))
         role = {table.role: index for index, table in enumerate(structure.tables)}
         n, n_cells = len(self.start), len(panel.grid.row)
         path, node, state = history or (
@@ -193,7 +207,7 @@ class Generator:
             unit = chained if panel.grid.cluster is None else panel.grid.cluster[chained]
             _, example, back = np.unique(unit, return_index=True, return_inverse=True)
             shares = self._rows(
-                panel, role["classes"], self.start[chained[example]], 0, 0, 0, coefficients
+                panel, role["classes"], self.start[chained[example]], 0, 0, 0, where
             )
             path[chained] = choose(rng, shares)[back]
         names = [name for table in structure.tables for name in table.items]
@@ -222,13 +236,13 @@ class Generator:
                 step,
                 klass,
                 0,
-                coefficients,
+                where,
             )
             state[who] = choose(rng, rows[np.arange(len(who)), state[who]] if moving else rows)
             drawn.state[cells], drawn.klass[cells] = structure.space.state[state[who]], klass
             if states is not None:
                 drawn.state[cells] = states[cells]
-            self._respond(panel, cells, step, node[who], drawn, coefficients, rng)
+            self._respond(panel, cells, step, node[who], drawn, where, rng)
             now, left = {name: values[cells] for name, values in drawn.responses.items()}, gone[who]
             for family in self.hiding:
                 family._hide(now, left)
@@ -244,7 +258,7 @@ class Generator:
         step: int,
         node: Ints,
         drawn: Drawn,
-        coefficients: Floats,
+        where: _At,
         rng: np.random.Generator,
     ) -> None:
         for index, table in enumerate(self.structure.tables):
@@ -258,7 +272,7 @@ class Generator:
             if not use.any():
                 continue
             at = cells[use]
-            profile = self._rows(panel, index, at, step, 0, node[use], coefficients)
+            profile = self._rows(panel, index, at, step, 0, node[use], where)
             answers = table.draw(rng, profile[np.arange(len(at)), drawn.state[at]])
             for item, values, mask in zip(table.items, answers, wanted, strict=True):
                 if item in self.observed:

@@ -25,13 +25,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+def stated_draw(structure: Structure, rng: np.random.Generator) -> Floats:
+    """Theta from the priors as they are stated, which may be outside the model."""
+    return structure.theta({p.name: p.draw(rng) for p in structure.parameters}, 1e-12)
+
+
 def prior_draw(bound: BoundModel, rng: np.random.Generator) -> Floats:
-    """Theta from the prior, confined to where the model is defined."""
+    """A point from the prior, confined to where the model is defined."""
     structure = bound.structure
     for _ in range(10_000):
-        theta = structure.theta({p.name: p.draw(rng) for p in structure.parameters})
-        if not np.isnan(bound.loglik(theta)):
-            return theta
+        if not np.isnan(bound.given.loglik(theta := stated_draw(structure, rng))):
+            return structure.point(theta, rng.standard_normal(structure.effects.size))
     raise ModelError("hardly any draw from the priors is a valid model; centre them on one that is")
 
 

@@ -14,6 +14,7 @@ from bayeslm.errors import noting
 from bayeslm.families.base import answered, leaving_indicators
 from bayeslm.likelihood.blocks import clustered
 from bayeslm.model.description import Description, covariates_of, items_of, max_lag
+from bayeslm.model.lookup import private_places
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import run_on
 from bayeslm.model.structure import Structure
@@ -38,8 +39,8 @@ class Replicator:
 
     Gaps that the model itself explains, by `Missingness` or `Dropout`, are simulated afresh,
     unless ``same_gaps`` is set. The covariates of the models in ``keep`` are kept too. With
-    ``about``, the panel is repeated or thinned to about so many subjects. If ``complete``, every
-    response is given.
+    ``about``, the panel is repeated or thinned to about so many subjects, who share no group
+    effects. If ``complete``, every response is given.
     """
 
     def __init__(
@@ -80,6 +81,10 @@ class Replicator:
                 self.panel.grid, cluster=self.panel.grid.cluster + fresh
             )
         lengths = np.diff(self.panel.grid.offsets)
+        if about is not None and structure.effects:
+            self.panel.frame[panel.id] = np.repeat(self.panel.ids, lengths)
+            sizes = {x: private_places(self.panel, x).max() + 1 for x in structure.effects.levels}
+            structure = structure.regrouped({x: pd.RangeIndex(n) for x, n in sizes.items()}, True)
         after = cells >= np.repeat(observed_stop[self.subjects], lengths)
         free = {item for family in explained for item in family.items}
         self.observed = {name: as_numbers(y[cells]) for name, y in observations.responses.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Ints
+from bayeslm.arrays import Floats, Ints
 from bayeslm.chains.base import traits
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting
@@ -20,15 +20,17 @@ from bayeslm.model.description import (
     items_of,
     max_lag,
     measured_by_time,
+    pools_of,
 )
 from bayeslm.model.encoding import encoding_of
 from bayeslm.model.groups import learn_groups
 from bayeslm.model.latent_markov import LatentMarkov
+from bayeslm.model.lookup import check_weights, learn_pools
 from bayeslm.model.observations import Observations, check_panel
 from bayeslm.model.occasions import later_times, on_fitted_times, to_last_time
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
-from bayeslm.parts.base import Arrays, arrays_in
+from bayeslm.parts.base import Arrays, Given, arrays_in
 from bayeslm.parts.schema import Schema
 from bayeslm.simulation.generator import (
     Generator,
@@ -59,7 +61,8 @@ def simulate(
         A result's ``params``, or a dictionary with the same names and shapes. Only the free
         parameters are read: coefficients and intercepts where a part has covariates, abilities
         and thresholds for an ordinal family, and otherwise the probabilities. Categories that
-        neither ``params`` nor the model labels are numbered from 0.
+        neither ``params`` nor the model labels are numbered from 0. Group effects are drawn
+        afresh from their deviations, unless ``params`` is a dictionary that holds them.
     panel
         The subjects, times, clusters and covariates to draw for. A subject of weight 3 is drawn
         three times. Every row gets responses, except that those which only supply lags keep
@@ -92,6 +95,8 @@ def simulate(
     if any(family.about_missing for family in model.measurement):
         known_cells, missed = template.grid.offsets[1:], explains_waves(model.measurement)
         template = to_last_time(template, model, known_cells, missed)
+    for column in pools_of(model):
+        check_weights(template, column)
     subjects = whole_copies(template, np.arange(len(template.ids)))
     offsets = template.grid.offsets
     laid, cells = copies(template, model, subjects, offsets[subjects], offsets[subjects + 1])
@@ -105,7 +110,7 @@ def simulate(
     rows = template.grid.row[cells]
     # Nobody can be seen to leave after a wave that they missed.
     asked = dict.fromkeys(leaving_indicators(model.measurement), rows >= 0)
-    drawn = Generator(structure, laid, start, asked).draw(structure.read(params), rng)
+    drawn = Generator(structure, laid, start, asked).draw(_point(structure, params, rng), rng)
 
     frame = template.frame.iloc[np.maximum(rows, 0)].reset_index(drop=True)
     frame = frame.drop(
@@ -128,6 +133,17 @@ def simulate(
     # The template has raised whatever there is to say about these times.
     with noting(silent=True):
         return Panel(frame, *keys, align=template.align, fill=template.fill)
+
+
+def _point(structure: Structure, params: Arrays, rng: np.random.Generator) -> Floats:
+    effects, given = structure.effects, Given(params, structure.coords)
+    point = structure.point(structure.read(params), rng.standard_normal(effects.size))
+    arrays = effects.arrays(point[structure.size :]) if isinstance(params, dict) else {}
+    own = effects.joined(
+        {name: given(name, x.dims) for name, x in arrays.items() if name in params}
+    )
+    np.copyto(point[structure.size :], own, where=~np.isnan(own))
+    return point
 
 
 def _check_reach(model: LatentMarkov, known: Schema, structure: Structure, n_times: int) -> None:
@@ -153,7 +169,7 @@ def _template(
             raise ModelError("give either panel, or n_subjects and n_times")
         timeless = not (traits(model.transition).dated or measured_by_time(model))
         return on_fitted_times(panel, known.times, timeless) if known else check_panel(panel)
-    if set(covariates_of(model)) - {"time"}:
+    if set(covariates_of(model)) - {"id", "time"}:
         raise ModelError(
             f"the model needs {', '.join(covariates_of(model))}; give a panel that has them"
         )
@@ -255,4 +271,5 @@ def _schema(
     late = tuple(at for at in observations.entries.tolist() if at != max_lag(model))
     if known and times is known.times:
         late = tuple(sorted({*late, *known.late_starts}))
-    return Schema(times, max_lag(model), levels, margins, asked, terms, (), groups, late)
+    pools = {column: learn_pools(panel, column) for column in pools_of(model)}
+    return Schema(times, max_lag(model), levels, margins, asked, terms, (), groups, late, pools)

@@ -18,6 +18,7 @@ from bayeslm.data.panel import ROLES, Panel
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
 from bayeslm.estimates.draws import Draws
+from bayeslm.estimates.effects import Predicted
 from bayeslm.estimates.evidence import Evidence
 from bayeslm.estimates.maximum import Maximum, Search
 from bayeslm.estimates.reported import Cells
@@ -64,7 +65,7 @@ def _entropy(estimate: Estimate, data: bool) -> float | None:
 
 
 def _pack_maximum(maximum: Maximum) -> tuple[dict[str, Plain], Arrays]:
-    search = maximum.search
+    search, predicted = maximum.search, maximum.predicted
     arrays = {
         "theta": search.theta,
         "values": maximum.values,
@@ -72,6 +73,7 @@ def _pack_maximum(maximum: Maximum) -> tuple[dict[str, Plain], Arrays]:
         "tied": maximum.tied,
         **({} if search.finite is None else {"finite": search.finite}),
         **maximum.errors._asdict(),
+        **{f"effect_{x}": y for x, y in (predicted._asdict() if predicted else {}).items()},
         **{name: getattr(maximum.uncertainty, name) for name in (*_DIRECTIONS, "covariance")},
     }
     header = {
@@ -94,6 +96,7 @@ def _pack_draws(draws: Draws) -> tuple[dict[str, Plain], Arrays]:
     }
     header: dict[str, Plain] = {"stats": {name: x.dtype.name for name, x in draws.stats.items()}}
     header["modes"] = draws.modes.to_dict("list")
+    header["divergences"] = draws.divergences
     if "integral" in vars(draws):
         header["integral"] = [draws.integral.estimate, draws.integral.se]
     if (own := draws.own) is not None:
@@ -121,6 +124,11 @@ def save(estimate: Estimate, target: Path, data: bool, overwrite: bool) -> None:
     if target.is_file() and not overwrite and not netcdf.is_result(target):
         raise FileExistsError(
             errno.EEXIST, "Not a saved result; pass overwrite=True to replace it", str(target)
+        )
+    if not data and estimate.roles["id"] in estimate.structure.effects.levels:
+        raise ModelError(
+            "this model has an effect for each subject, which a file without data must not hold; "
+            "save it with its data, or share summary() without those rows"
         )
     groups = {"params": estimate.params}
     if isinstance(estimate, Maximum):
@@ -182,13 +190,17 @@ def _unpack_maximum(
         "errors": Errors(_shaped(arrays, "se", n_cells), boundary, unidentified),
         "tied": tied,
     }
+    if n := cells.structure.effects.size:
+        shapes = zip(Predicted._fields, [(n,), (n, None), (n, size), (n, None)], strict=True)
+        known["predicted"] = Predicted(*(_shaped(arrays, f"effect_{x}", *y) for x, y in shapes))
     if "rank" in header:
         known |= {"rank": int(header["rank"]), "bic_size": float(header["bic_size"])}
     return search, known
 
 
 def _unpack_draws(header: Header, arrays: Arrays, cells: Cells) -> tuple[Arrays, dict[str, object]]:
-    chains, draws, _ = _shaped(arrays, "theta", None, None, cells.structure.size).shape
+    size = cells.structure.size + cells.structure.effects.size
+    chains, draws, _ = _shaped(arrays, "theta", None, None, size).shape
     stats = {
         name: _shaped(arrays, f"stat_{name}", chains, draws, dtype=dtype)
         for name, dtype in header["stats"].items()
@@ -198,6 +210,8 @@ def _unpack_draws(header: Header, arrays: Arrays, cells: Cells) -> tuple[Arrays,
     known: dict[str, object] = {}
     if "modes" in header:
         known["modes"] = pd.DataFrame(header["modes"])[["share", "se", "loglik", "draws"]]
+    if "divergences" in header:
+        known["divergences"] = int(header["divergences"])
     if "integral" in header:
         known["integral"] = Evidence(*map(float, header["integral"]))
     return stats, known | {
@@ -213,7 +227,7 @@ def _unpack(header: Header, arrays: Arrays, panel: Panel | None) -> Maximum | Dr
         raise ValueError("its covariates are not those of its model")
     structure, theta = Structure(model, schema), arrays["theta"].astype(float)
     cells, n_subjects = Cells(structure), float(header["n_subjects"])
-    if header["layout"] != _layout(cells) or theta.shape[-1] != structure.size:
+    if header["layout"] != _layout(cells):
         raise ValueError("its parameters are not those of its model")
     if np.isnan(theta).any() or not 0 < n_subjects < math.inf:
         raise ValueError("its estimates are not numbers")
@@ -237,8 +251,11 @@ def _unpack(header: Header, arrays: Arrays, panel: Panel | None) -> Maximum | Dr
 
 def _check_panel(estimate: Estimate, panel: Panel, path: Path) -> None:
     bound, stored = BoundModel(*read_other(estimate.structure, panel)), estimate.fingerprint
-    loglik = bound.loglik(estimate.thetas(1)[0])
-    if not math.isclose(bound.n_subjects, estimate.n_subjects, rel_tol=1e-9):
+    same_groups = bound.structure.effects.size == estimate.structure.effects.size
+    loglik = bound.loglik(estimate.thetas(1)[0]) if same_groups else math.nan
+    if not same_groups:
+        difference = "other groups"
+    elif not math.isclose(bound.n_subjects, estimate.n_subjects, rel_tol=1e-9):
         difference = f"{bound.n_subjects:,.10g} subjects, not {estimate.n_subjects:,.10g}"
     elif not math.isclose(loglik, stored, rel_tol=1e-10, abs_tol=1e-7):
         difference = f"a log-likelihood of {loglik:.10g}, not {stored:.10g}"

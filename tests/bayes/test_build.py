@@ -25,7 +25,7 @@ def with_priors(name, **priors):
     return dataclasses.replace(MODELS[name], priors=priors)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", table.NAMES)
 def test_built_model_reports_what_the_fit_reports(name):
     built, params = blm.build(MODELS[name], table.panel(name)), table.truth(name)
     shown = [x for x in (*built.free_RVs, *built.deterministics) if x.name in params]

@@ -93,13 +93,15 @@ def test_states_that_are_far_apart_count_each_labelling_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", table.MODELS)
+@pytest.mark.parametrize("name", table.NAMES)
 def test_it_is_the_mean_likelihood_over_the_prior(name):
     """With weights so small that prior draws are near enough to the posterior."""
     fitted, frame = table.fit(name)._estimate, table.panel(name).frame
     # A continuous item says so much that fewer prior draws are near.
     weights = (frame["id"] <= 30) * (0.004 if "response_g" in fitted.params else 0.02)
     panel = blm.Panel(frame.assign(weight=weights), "id", "time", "weight", fitted.panel.cluster)
+    if name == "pooled_subjects":
+        pytest.skip("effects by subject take no weights; tests/pooling checks their evidence")
     model = fitted.model
     if name.startswith("marginal"):
         # Under the default priors its joint table often has no solution, and the chains stick.
@@ -110,7 +112,9 @@ def test_it_is_the_mean_likelihood_over_the_prior(name):
     bound, rng = post._estimate.bound, np.random.default_rng(0)
     heights, ratios = np.empty(0), np.ones(1)
     while ratios.sum() ** 2 / (ratios @ ratios) < 30:
-        heights = np.append(heights, [bound.loglik(prior_draw(bound, rng)) for _ in range(400)])
+        heights = np.append(
+            heights, [bound.given.loglik(prior_draw(bound, rng)) for _ in range(400)]
+        )
         ratios = np.exp(heights - (expected := logsumexp(heights) - np.log(len(heights))))
     found = quietly(post.log_evidence)
     error = np.hypot(found.se, ratios.std() / np.sqrt(len(ratios)))

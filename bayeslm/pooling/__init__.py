@@ -1,0 +1,1 @@
+"""Integrates group effects out, and finds what the data say of them."""

@@ -1,0 +1,112 @@
+"""Each group's integral over its effects, and draws of them, by importance sampling.
+
+The points are a Sobol sequence, shifted at random in each group so that the groups' errors do not
+add up. Most come from Laplace's normal. The rest come from the prior, which has the longer tails
+of a small group, and reaches any second peak.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from bayeslm.arrays import Floats
+from bayeslm.likelihood.binding import BoundModel
+from bayeslm.pooling.peak import Density
+
+#: One pair of points in so many is from the prior.
+_PRIOR_EVERY = 4
+#: Gauss-Hermite nodes along each of one, two and three axes.
+_NODES = {1: 41, 2: 21, 3: 9}
+
+
+@cache
+def _sobol(count: int, width: int) -> Floats:
+    from scipy.stats import qmc
+
+    return np.asarray(qmc.Sobol(width, seed=0).random(count))
+
+
+def _normal(uniform: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri(np.clip(uniform, 1e-12, 1 - 1e-12)))
+
+
+def normal_rule(width: int) -> tuple[Floats, Floats]:
+    """Points in rows, and their weights, for a mean over independent standard normals."""
+    if width in _NODES:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES[width])
+        at = np.array(list(product(range(len(nodes)), repeat=width)))
+        return nodes[at], (weights / weights.sum())[at].prod(axis=1)
+    half = _normal(_sobol(1024, width))
+    points = np.vstack([half, -half]) / np.sqrt((half**2).mean(axis=0))
+    return points, np.full(len(points), 1 / len(points))
+
+
+def stratified(rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+    """Standard normals, one from each of as many equally likely ranges as the first axis has."""
+    ranks = rng.permuted(np.indices(shape)[0], axis=0)
+    return _normal((ranks + rng.random(shape)) / shape[0])
+
+
+def _log_mean(logs: Floats) -> Floats:
+    top = np.maximum(logs.max(axis=0), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(logs - top).mean(axis=0)) + top
+
+
+class Integral:
+    """Over the effects of one ``column``, whose groups are independent given any other effects."""
+
+    def __init__(
+        self, bound: BoundModel, column: str, rng: np.random.Generator, effort: int = 1
+    ) -> None:
+        self.bound, self.column = bound, column
+        groups, width = bound.structure.effects.shapes[column]
+        pairs = effort * 8 * 2 ** min(width, 3)
+        half = _normal((_sobol(pairs, width)[:, None] + rng.random((groups, width))) % 1)
+        self.points = np.concatenate([half, -half])
+        self.from_prior = np.arange(2 * pairs) % pairs < pairs // _PRIOR_EVERY
+
+    def _weighed(self, point: Floats) -> tuple[Floats, Floats, Floats]:
+        """The effects at each point, and the logs of its weight for the true and normal density."""
+        structure = self.bound.structure
+        density = Density(self.bound, point, structure.likelihood_tape, [self.column])
+        top, shapes = density.peak(1e-3)
+        shape, centre = shapes[self.column], structure.effects.of(self.column, top.z)
+        # The symmetric root changes smoothly with theta, where the axes alone may turn over.
+        root = shape.roots @ np.swapaxes(shape.axes, 1, 2)
+        z = centre + np.einsum("gpq,kgq->kgp", root, self.points)
+        z[self.from_prior] = self.points[self.from_prior]
+        turned = np.einsum("gpa,kgp->kga", shape.axes, z - centre)
+        normal = -0.5 * (turned**2 * shape.heights).sum(axis=-1) - shape.log_volume
+        proposal = np.logaddexp(
+            normal + math.log(_PRIOR_EVERY - 1), -0.5 * (z * z).sum(axis=-1)
+        ) - math.log(_PRIOR_EVERY)
+        true = np.array([density.at(density.along(self.column, x), False).values for x in z])
+        effects = z * structure.effects.of(self.column, density.sd)
+        return effects, np.nan_to_num(true - proposal, nan=-np.inf), normal - proposal
+
+    def logliks(self, point: Floats) -> Floats:
+        """Of each group. They are exact where the effects' posterior is normal."""
+        _, true, normal = self._weighed(point)
+        return _log_mean(true) - _log_mean(normal)
+
+    def draws(self, point: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """As (draw, group, place). Several are given their weighted mean and variance exactly."""
+        effects, logs, _ = self._weighed(point)
+        weights = np.exp(logs - np.maximum(logs.max(axis=0), -1e300)) + 1e-300
+        weights /= weights.sum(axis=0)
+        groups = np.arange(weights.shape[1])
+        marks = rng.permuted((np.arange(count)[:, None] + rng.random(len(groups))) / count, axis=0)
+        totals = np.cumsum(weights, axis=0)[:-1]
+        drawn = np.array([effects[(totals < mark).sum(axis=0), groups] for mark in marks])
+        if count == 1:
+            return drawn
+        mean = np.einsum("kg,kgp->gp", weights, effects)
+        spread = np.sqrt(np.einsum("kg,kgp->gp", weights, (effects - mean) ** 2))
+        return mean + (drawn - drawn.mean(axis=0)) * spread / np.maximum(drawn.std(axis=0), 1e-150)
