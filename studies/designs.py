@@ -140,6 +140,17 @@ DESIGNS = {
         {"transition": [[0.85, 0.15], [0.25, 0.75]], **_RESPONSES},
         calibrated_on=25,
     ),
+    "pooled": Design(
+        blm.LatentMarkov(2, _BINARY, transition=blm.Transition(formula="z + (1 | cluster)")),
+        {
+            "initial": [0.6, 0.4],
+            "transition_intercept": [[0, -1.5], [-1.2, 0]],
+            "transition_coef": [[[0, 0.4], [0, 0]]],
+            "transition_cluster_sd": [[0, 0.9], [0.7, 0]],
+            **_RESPONSES,
+        },
+        cluster_size=15,
+    ),
 }
 
 #: The null hypothesis of the study of `lr_test`.

@@ -25,14 +25,14 @@ warnings.simplefilter("ignore", blm.FitWarning)
 
 
 def coverage(name: str, seed: int) -> pd.Series:
-    """Whether each 95% interval covers the truth. An estimate without an interval is a miss.
+    """Whether each parameter's 95% interval covers the truth. No interval is a miss.
 
     The truth gets the fit's labels, since states with equal means may be numbered either way.
     """
     design = DESIGNS[name]
     panel = blm.simulate(design.model, design.truth, design.template(COVERAGE_SUBJECTS), seed=seed)
     fit = blm.fit_ml(design.model, panel, starts=3, seed=seed, progress=False)
-    summary = fit.summary().query("note != 'fixed'")
+    summary = fit._estimate.cells.without_effects(fit.summary()).query("note != 'fixed'")
     theta = fit._estimate.structure.read(design.truth)[None]
     theta = align(
         Labeller(fit._estimate.bound), fit._estimate.read(None)[1], theta, fit._estimate.theta
@@ -51,10 +51,10 @@ def ranks(name: str, seed: int) -> pd.Series:
     prior = bind(design.model, template)
     theta = prior_draw(prior, np.random.default_rng(seed))
     params = as_dataset(prior.structure, report(prior.structure, theta, prior))
-    panel = blm.simulate(design.model, params, template, seed=seed)
+    panel = blm.simulate(design.model, dict(params), template, seed=seed)
     post = blm.sample(design.model, panel, 300, 2, seed, tune=200, starts=6, progress=False)
     # The coordinates of theta are scaled to each panel.
-    theta = post._estimate.structure.read(params)
+    theta = np.concatenate([post._estimate.structure.read(params), theta[post.n_params :]])
     labeller = Labeller(post._estimate.bound, priors=True)
     thetas = np.array(
         [labeller.canonical(x.copy()) for x in (theta, *post._estimate.thetas(RANKED))]
@@ -63,7 +63,7 @@ def ranks(name: str, seed: int) -> pd.Series:
     found = post._estimate.cells.table(
         rank=(values[1:] < values[0]).sum(axis=0), fixed=post._estimate.cells.fixed
     )
-    loglik = np.array([post._estimate.bound.loglik(x) for x in thetas])
+    loglik = np.array([post._estimate.bound.given.loglik(x) for x in thetas])
     return pd.concat(
         [found.query("not fixed")["rank"], pd.Series({"loglik": (loglik[1:] < loglik[0]).sum()})]
     )

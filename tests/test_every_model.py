@@ -305,7 +305,7 @@ def test_bootstrap_stays_around_the_estimate(name):
     item = next(
         (x for x in fit.params if x.startswith("response") and x != "response_s"), "transition"
     )
-    for kind in ("parametric", "cluster" if fit.panel.cluster else "subject"):
+    for kind in ("parametric", "cluster" if fit._estimate.bound.clustered else "subject"):
         replicates = quietly(blm.bootstrap, fit, 3, kind, seed=0).replicates
         gap = abs(replicates[item] - fit.params[item])
         assert 0 < gap.median() < 0.15

@@ -1,6 +1,7 @@
 """Runs NUTS chains by nutpie, on the kernel's C functions.
 
-This module holds every use of nutpie's private parts.
+This module holds every use of nutpie's private parts. Group effects with several peaks go to
+`bayeslm.pooling.jumping`.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ from bayeslm.hints import Executor
 from bayeslm.kernel import callbacks
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.parallel import check_cancelled, progress_bar, run_tasks
+from bayeslm.pooling.jumping import Jumps, steps
+from bayeslm.pooling.laplace import point_at
 
 #: nutpie's sampler statistics that are kept, by ArviZ's names.
 _STATS = {
@@ -46,6 +50,7 @@ class _Job(NamedTuple):
     coordinates: Coordinates
     settings: Settings
     tick: Callable[[int], object] | None
+    jumps: Jumps
 
 
 def _start(job: _Job, seed: int) -> Floats:
@@ -88,10 +93,29 @@ def _compiled(target: callbacks.Target, first: Floats) -> object:
     )
 
 
+def _jumping_chain(
+    job: _Job, target: callbacks.Target, seed: int
+) -> tuple[Floats, dict[str, Array]]:
+    (draws, tune, accept), to_points = job.settings, job.coordinates.points
+    rng, kept, stats = np.random.default_rng([seed, 1]), [], []
+    endless = steps(target, job.jumps, to_points, _start(job, seed), tune, accept, rng)
+    for drawn, own in islice(endless, tune + draws):
+        check_cancelled()
+        kept.append(drawn)
+        stats.append(own)
+        if job.tick:
+            job.tick(1)
+    columns = {name: np.array([own[name] for own in stats[tune:]]) for name in stats[0]}
+    depth = np.ceil(np.log2(columns["n_steps"] + 1)).astype(int)
+    return to_points(np.array(kept[tune:])), columns | {"tree_depth": depth}
+
+
 def _chain(job: _Job, seed: int) -> tuple[Floats, dict[str, Array]]:
     centre, root, _, tape, moved = job.coordinates
     chunks = [block.chunk for block in job.bound.blocks]
     target = callbacks.Target(chunks, tape, centre, root, moved)
+    if job.jumps.steps:
+        return _jumping_chain(job, target, seed)
     running = compat.nutpie().sample(
         _compiled(target, _start(job, seed)),
         chains=1,
@@ -137,9 +161,9 @@ def run_chains(
     compat.nutpie()
     callbacks.functions()
     with progress_bar(len(seeds) * each, "NUTS draws", progress) as bar:
-        job = _Job(
-            bound, coordinates(bound, mode), settings, bar.update if executor is None else None
-        )
+        jumps = Jumps.find(bound.given, point_at(bound, mode))
+        tick = bar.update if executor is None else None
+        job = _Job(bound, coordinates(bound, mode), settings, tick, jumps)
         done = run_tasks(_chain, job, seeds, executor, lambda n: job.tick or bar.update(n * each))
     theta = np.array([theta for theta, _ in done])
     return theta, {name: np.array([stats[name] for _, stats in done]) for name in _STATS}

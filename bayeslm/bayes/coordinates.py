@@ -74,6 +74,7 @@ def _bent(y: Array, knees: Floats) -> tuple[Array, Array]:
 
 def coordinates(bound: BoundModel, mode: Floats) -> Coordinates:
     """Those for the posterior around ``mode``."""
+    bound = bound.near(mode)
     structure, covariance = bound.structure, covariance_at(bound.posterior, mode)
     basis = structure.directions(mode)[0]
     inverse = np.linalg.inv(basis)

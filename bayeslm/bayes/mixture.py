@@ -45,7 +45,8 @@ class _Basin(NamedTuple):
 
 
 def _laplace(bound: BoundModel, run: Run) -> float:
-    return run.value + 0.5 * float(np.linalg.slogdet(covariance_at(bound.posterior, run.theta))[1])
+    covariance = covariance_at(bound.near(run.theta).posterior, run.theta)
+    return run.value + 0.5 * float(np.linalg.slogdet(covariance)[1])
 
 
 def _visited(posterior: Draws, labeller: Labeller, theta: Floats) -> bool:

@@ -183,7 +183,9 @@ def fit_map(
             points = [(off_boundary if flat else inside)(bound, theta) for theta in leads.points]
         else:
             points = [off_boundary(bound, structure.read(start, start=True))]
-        objective = bound.likelihood if flat else partial(bound.posterior, jacobian=False)
+        objective: Objective = (
+            bound.likelihood if flat else partial(bound.posterior, jacobian=False)
+        )
         if structure.size and not structure.effects:
             objective = pymc_objective(bound, flat)
         run = partial(maximise, objective, bound, max_iterations=max_iterations, prior=not flat)

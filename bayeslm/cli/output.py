@@ -20,7 +20,14 @@ from bayeslm.storage.netcdf import replace_file
 if TYPE_CHECKING:
     from bayeslm.analysis.selection import Selection
 
-_PLOTS = ("responses", "transition_heatmap", "transition_diagram", "state_shares", "classes")
+_PLOTS = (
+    "responses",
+    "transition_heatmap",
+    "transition_diagram",
+    "state_shares",
+    "classes",
+    "groups",
+)
 _TABLES = ("estimates", "states", "classes")
 COMPARISON_FILES = ("comparison.csv", "comparison.png")
 SELECTION_FILES = ("selection.csv", "selection.png", "best.nc")

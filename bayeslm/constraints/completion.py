@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from bayeslm.arrays import Bools, Floats
+from bayeslm.arrays import Floats
 from bayeslm.constraints import solving
 from bayeslm.constraints.direct import Direct, guarded
-from bayeslm.constraints.labels import Cell
+from bayeslm.constraints.labels import Cell, marked
 from bayeslm.constraints.solving import Residuals
 from bayeslm.constraints.statements import Statements
 from bayeslm.constraints.symbols import entries_of, gather, traced
@@ -19,13 +19,6 @@ from bayeslm.kernel.trace import Recorder, is_traced, run
 from bayeslm.parameters import Ordered, Parameter, Simplex
 from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Values
-
-
-def marked(shape: tuple[int, ...], name: str, cells: Iterable[Cell]) -> Bools:
-    """Where the ``cells`` are in the array with this name and shape."""
-    mask = np.zeros(shape, dtype=bool)
-    mask.flat[[at for own, at in cells if own == name]] = True
-    return mask
 
 
 def _without(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats
-from bayeslm.constraints.completion import Completion, marked
+from bayeslm.constraints.completion import Completion
+from bayeslm.constraints.labels import marked
 from bayeslm.constraints.reach import Reach
 from bayeslm.constraints.statements import Statements
 from bayeslm.constraints.symbols import Symbols

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.errors import ModelError, one_line, suggest
 from bayeslm.plain import FrozenMap, Plain, freeze
 
@@ -167,3 +167,10 @@ def _readings(text: str, axes: list[list[str]], comma: str) -> Iterator[tuple[in
         if text.startswith(spelling + comma):
             for rest in _readings(text[len(spelling + comma) :], axes[1:], comma):
                 yield index, *rest
+
+
+def marked(shape: tuple[int, ...], name: str, cells: Iterable[Cell]) -> Bools:
+    """Where the ``cells`` are in the array with this name and shape."""
+    mask = np.zeros(shape, dtype=bool)
+    mask.flat[[at for own, at in cells if own == name]] = True
+    return mask

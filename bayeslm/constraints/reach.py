@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from bayeslm.arrays import Array, Bools, Ints
-from bayeslm.constraints.completion import marked
+from bayeslm.constraints.labels import marked
 from bayeslm.constraints.symbols import Symbols
 from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import is_traced, is_zero

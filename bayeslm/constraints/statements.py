@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeslm.constraints.labels import Cell, Labels, Partial
+from bayeslm.constraints.labels import Cell, Labels, Partial, marked
 from bayeslm.constraints.symbols import Symbols
 from bayeslm.errors import ModelError
 from bayeslm.kernel import tape as ops
@@ -93,10 +93,9 @@ class Statements:
         self.labels = Labels({name: x.dims for name, x in symbols.shown.items()}, coords)
         self._words: dict[Cell, str] = {}
         self._indirect: dict[str, str | None] = {}
-        #: The reported cells that the user named, and the entries that can be set for them.
-        self.cells, self.entries = Sets(self._words), Sets({})
         self.entry_words: dict[Cell, str] = {}
-        self.entries.words = self.entry_words
+        #: The reported cells that the user named, and the entries that can be set for them.
+        self.cells, self.entries = Sets(self._words), Sets(self.entry_words)
         #: All that must hold, and those of them for which no entry can be set.
         self.equations: list[Equation] = []
         self.implicit: list[Equation] = []
@@ -278,9 +277,8 @@ class Statements:
         found = {}
         for name, own in self._baselines.items():
             p = self.symbols.parameters[own]
-            zero = (~p.free).ravel()
-            zero[[at for (x, at), y in self.entries.value.items() if x == own and y == 0]] = True
-            found[name] = Variable(p.dims, zero.reshape(p.free.shape))
+            zeros = (cell for cell, value in self.entries.value.items() if value == 0)
+            found[name] = Variable(p.dims, ~p.free | marked(p.free.shape, own, zeros))
         return found
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -196,9 +196,10 @@ class Estimate:
         bound, mend = BoundModel(structure, observations), "compare the models by LOO"
         bound = integrable(bound, observations.panel, "score", mend)
         thetas = self.thetas(AVERAGED_DRAWS * (1 if structure.effects else 5))
-        each, total = bound.unit_loglik, np.full(len(bound.unit_weights), -np.inf)
+        each: Callable[[Floats], Floats] = bound.unit_loglik
+        total = np.full(len(bound.unit_weights), -np.inf)
         if self.method == "posterior" and isinstance(bound, Laplace):
-            each = bound.truly(np.random.default_rng(0), 1)
+            each = bound.truly(thetas[len(thetas) // 2], np.random.default_rng(0), 1)
         for theta in thetas:
             total = np.logaddexp(total, each(theta))
         return float(bound.unit_weights @ (total - np.log(len(thetas))))

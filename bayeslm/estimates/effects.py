@@ -54,13 +54,16 @@ def predict(bound: Laplace, theta: Floats) -> Predicted:
         density.sd * top.z,
         density.sd[:, None] * shapes[column].roots.reshape(len(top.z), -1),
         np.reshape(slopes, (len(theta), len(top.z))).T,
-        Integral(bound.given, column, rng, 4).draws(theta, _DRAWS, rng).reshape(_DRAWS, -1).T,
+        Integral(bound.given, column, theta, rng, 4)
+        .draws(theta, _DRAWS, rng)
+        .reshape(_DRAWS, -1)
+        .T,
     )
 
 
 def small_groups(bound: Laplace, known: Uncertainty) -> list[str]:
     """Laplace's approximation is far enough from the true integral to mislead."""
-    true = bound.truly(np.random.default_rng(0))
+    true = bound.truly(known.theta, np.random.default_rng(0))
 
     def error(theta: Floats) -> float:
         return float(true(theta).sum()) - bound.loglik(theta)
@@ -74,5 +77,6 @@ def small_groups(bound: Laplace, known: Uncertainty) -> list[str]:
     return [
         f"the groups of {bound.columns[0]!r} are too small for Laplace's approximation: the true "
         f"integral changes the log-likelihood by about {here:.1f}, and some estimates by up to "
-        f"{shift:.1f} standard errors; use sample, which needs no approximation"
+        f"{shift:.1f} standard errors, and the errors may be too small; use sample, which needs no "
+        "approximation"
     ]

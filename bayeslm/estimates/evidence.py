@@ -138,18 +138,18 @@ class Integrator:
         probes = [structure.theta(structure.generic_values()), *islice(valid, 4)]
         with np.errstate(all="ignore"):
             self.variants = self.symmetry.variants(self._prior, np.array(probes))
-        self._effects = bound.truly(rng) if isinstance(bound, Laplace) else None
 
     def _logliks(self, thetas: Floats) -> Floats:
-        if (effects := self._effects) is None:
+        if not isinstance(self.bound, Laplace):
             return np.array([self.bound.loglik(x) for x in thetas])
-        return np.sum(share_out(effects, thetas), axis=1)
+        return np.sum(share_out(self.bound.truly(thetas[0], self.rng), thetas), axis=1)
 
     def _noise(self, theta: Floats) -> float:
         """The variance that the integral over any group effects adds."""
         if not isinstance(self.bound, Laplace):
             return 0.0
-        return float(np.var([self.bound.truly(self.rng)(theta).sum() for _ in range(8)], ddof=1))
+        totals = [self.bound.truly(theta, self.rng)(theta).sum() for _ in range(8)]
+        return float(np.var(totals, ddof=1))
 
     def _prior(self, thetas: Floats) -> Floats:
         return log_prior(self.bound, thetas)
@@ -171,7 +171,10 @@ class Integrator:
         They may be those ``inside`` a region that does not depend on the labels.
         """
         size = self.bound.structure.size
-        thetas, slow = thetas[:, :size], bool(self._effects) or not self.symmetry.is_affine
+        thetas, slow = (
+            thetas[:, :size],
+            bool(self.bound.structure.effects) or not self.symmetry.is_affine,
+        )
         if len(thetas) < (needed := fewest_draws(size)):
             raise ModelError(f"the evidence needs at least {needed:,} draws here; raise draws")
         most = max(_MOST_DRAWS[slow], needed)

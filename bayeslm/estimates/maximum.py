@@ -76,7 +76,7 @@ class Maximum(Estimate):
             return None
         assert isinstance(self.bound, Laplace)
         with one_blas_thread():
-            return predict(self.bound, self.theta)
+            return predict(self.bound.near(self.theta), self.theta)
 
     def thetas(self, most: int) -> Floats:
         return np.concatenate([self.theta, self.predicted.modes if self.predicted else []])[None]
@@ -139,7 +139,7 @@ class Maximum(Estimate):
 
     @property
     def _objective(self) -> Objective:
-        bound = self.bound
+        bound = self.bound.near(self.theta)
         return partial(bound.posterior, jacobian=False) if self.uses_priors else bound.likelihood
 
     @cached_property
@@ -178,7 +178,7 @@ class Maximum(Estimate):
             warn(f"sandwich errors from only {count} {name} are rough, and tend to be too small")
         units = sampling_units(self.bound, grid, by_cluster=True)
         with one_blas_thread():
-            return self.uncertainty.sandwich(self.bound, units, self.uses_priors)
+            return self.uncertainty.sandwich(self.bound.near(self.theta), units, self.uses_priors)
 
     def covariance(self, errors: ErrorKind) -> Uncertainty:
         if errors not in ("observed", "sandwich"):
@@ -275,7 +275,7 @@ class Maximum(Estimate):
             *checks.at_edge(self._objective, self.theta),
         )
         if isinstance(self.bound, Laplace):
-            self.warn(*small_groups(self.bound, self.uncertainty))
+            self.warn(*small_groups(self.bound.near(self.theta), self.uncertainty))
         cheap = (
             size * self.bound.cost < _FLAT_CHECK_COST
             or search.starts["iterations"].sum() > 4 * size

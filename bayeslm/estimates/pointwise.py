@@ -77,7 +77,7 @@ def pointwise(
         if (column := _own_column(bound, panel)) is None:
             return Pointwise(np.array([bound.unit_loglik(x)[units] for x in points]), axis, ids)
         groups = unit_groups(bound, column)[units]
-    integral = Integral(bound, column, np.random.default_rng(0))
+    integral = Integral(bound, column, points[0], np.random.default_rng(0))
     with one_blas_thread():
         values = share_out(lambda x: integral.logliks(x)[groups], points)
     return Pointwise(np.array(values), axis, ids)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayeslm.arrays import Array, Floats
 from bayeslm.families.numeric import Numeric
-from bayeslm.families.poisson import Counts
-from bayeslm.hints import Items, Slopes
+from bayeslm.families.poisson import Counted, Counts
 from bayeslm.kernel.trace import exp, log1p
 from bayeslm.parameters import Positive
 from bayeslm.parameters.priors import Prior
@@ -24,7 +22,7 @@ _TINY = 1e-30
 
 
 @dataclass(frozen=True, repr=False)
-class NegativeBinomial(Numeric):
+class NegativeBinomial(Counted):
     """Counts with the mean mu and the variance mu + a mu^2, where a is a dispersion by state.
 
     Parameters
@@ -39,19 +37,6 @@ class NegativeBinomial(Numeric):
     >>> NegativeBinomial("visits", formula="age + offset(log(years))")
     NegativeBinomial(items=['visits'], formula='age + offset(log(years))')
     """
-
-    items: Items
-    formula: str | None = None
-    _: KW_ONLY
-    zero_inflated: bool = False
-    slopes: Slopes = ()
-    by: str | None = None
-
-    counts: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        self._check_items()
-        self._flags("zero_inflated")
 
     def _parts(self, context: Context, terms: str | None) -> list[Part]:
         return [Dispersed(context, item, terms, self, self.zero_inflated) for item in self.items]

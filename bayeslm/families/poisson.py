@@ -18,7 +18,24 @@ from bayeslm.parts.base import Context, Given, Part, Values, Variable
 
 
 @dataclass(frozen=True, repr=False)
-class Poisson(Numeric):
+class Counted(Numeric, listed=False):
+    """The options of the families of counts."""
+
+    items: Items
+    formula: str | None = None
+    _: KW_ONLY
+    zero_inflated: bool = False
+    slopes: Slopes = ()
+    by: str | None = None
+    counts: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self._check_items()
+        self._flags("zero_inflated")
+
+
+@dataclass(frozen=True, repr=False)
+class Poisson(Counted):
     """Counts, with log means that have intercepts by state and slopes by item.
 
     Parameters
@@ -37,18 +54,6 @@ class Poisson(Numeric):
     >>> Poisson("visits", formula="age")
     Poisson(items=['visits'], formula='age')
     """
-
-    items: Items
-    formula: str | None = None
-    _: KW_ONLY
-    zero_inflated: bool = False
-    slopes: Slopes = ()
-    by: str | None = None
-    counts: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        self._check_items()
-        self._flags("zero_inflated")
 
     def _parts(self, context: Context, terms: str | None) -> list[Part]:
         return [Counts(context, item, terms, self, self.zero_inflated) for item in self.items]

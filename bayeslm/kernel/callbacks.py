@@ -7,6 +7,7 @@ of addresses and lengths.
 
 from __future__ import annotations
 
+import ctypes
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -66,6 +67,7 @@ class Target:
         self, chunks: Sequence[Chunk], tape: Tape, centre: Floats, root: Floats, moved: Transport
     ) -> None:
         size, n_effects = len(centre), len(moved.facts)
+        self.transport = moved
         self._arrays = [
             *map(np.ascontiguousarray, (centre, root, root.T)),
             np.empty(3 * size + 4 * n_effects),
@@ -86,6 +88,22 @@ class Target:
     def draws(self) -> int:
         """How many the sampler has made so far."""
         return int(self.table[_N_DRAWS])
+
+    def density(self, z: Floats) -> tuple[float, Floats]:
+        """The log density and its gradient, for a sampler in Python."""
+        value, gradient = np.empty(1), np.empty(len(z))
+        functions()[0].ctypes(len(z), *map(_address, (z, gradient, value)), self.table.ctypes.data)
+        return float(value[0]), gradient
+
+    def keep(self, z: Floats) -> Floats:
+        """The tape's inputs and the effects."""
+        kept = np.empty(len(z))
+        functions()[1].ctypes(len(z), len(z), _address(z), _address(kept), self.table.ctypes.data)
+        return kept
+
+
+def _address(array: Floats) -> object:
+    return array.ctypes.data_as(ctypes.POINTER(ctypes.c_double))
 
 
 @viewing

@@ -7,7 +7,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -81,6 +81,10 @@ class BoundModel:
     @property
     def unit_name(self) -> str:
         return "clusters" if self.clustered else "subjects"
+
+    def near(self, theta: Floats) -> Self:
+        """For derivatives at ``theta``: a group with two peaks keeps the one it has there."""
+        return self
 
     def evaluate(
         self, point: Floats, tape: Tape, pull: bool = False

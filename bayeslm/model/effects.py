@@ -121,7 +121,8 @@ class Effects:
             for column, first in self.sets[index]
         ]
         own = np.eye(table.n_by)[strata // table.n_periods]
-        return Rows(np.column_stack(starts), (x[:, :, None] * own[:, None]).reshape(len(x), -1))
+        weights = (x[:, :, None] * own[:, None]).reshape(len(x), len(starts))
+        return Rows(np.column_stack(starts), weights)
 
 
 class Rows(NamedTuple):

@@ -51,7 +51,7 @@ def pooled(parts: Sequence[Part], context: Context, by: str | None) -> list[Part
     found: list[Part] = []
     for table in (part for part in parts if isinstance(part, Table) and part.terms):
         varying = context.schema.terms[table.terms or ""].varying
-        if by in (each.column for each in varying):
+        if any(each.column == by for each in varying):
             raise ModelError(
                 f"by={by!r} already gives each group its own {table.name!r}; drop by, or the "
                 "group term"

@@ -10,12 +10,14 @@ from bayeslm.plots.comparisons import estimates, selection
 from bayeslm.plots.effects import covariate_effects
 from bayeslm.plots.measurement import responses
 from bayeslm.plots.membership import classes, paths, state_shares
+from bayeslm.plots.pooling import groups
 from bayeslm.plots.transitions import transition_diagram, transition_heatmap
 
 __all__ = [
     "classes",
     "covariate_effects",
     "estimates",
+    "groups",
     "paths",
     "predictive_check",
     "responses",

@@ -1,8 +1,8 @@
 """Each group's integral over its effects, and draws of them, by importance sampling.
 
 The points are a Sobol sequence, shifted at random in each group so that the groups' errors do not
-add up. Most come from Laplace's normal. The rest come from the prior, which has the longer tails
-of a small group, and reaches any second peak.
+add up. Most come from Laplace's normal at each peak. The rest come from the prior, which has the
+longer tails of a small group.
 """
 
 from __future__ import annotations
@@ -60,32 +60,53 @@ def _log_mean(logs: Floats) -> Floats:
 
 
 class Integral:
-    """Over the effects of one ``column``, whose groups are independent given any other effects."""
+    """Over the effects of one ``column``, whose groups are independent given any other effects.
+
+    It follows the peaks that the groups have at a ``typical`` point.
+    """
 
     def __init__(
-        self, bound: BoundModel, column: str, rng: np.random.Generator, effort: int = 1
+        self,
+        bound: BoundModel,
+        column: str,
+        typical: Floats,
+        rng: np.random.Generator,
+        effort: int = 1,
     ) -> None:
         self.bound, self.column = bound, column
-        groups, width = bound.structure.effects.shapes[column]
-        pairs = effort * 8 * 2 ** min(width, 3)
-        half = _normal((_sobol(pairs, width)[:, None] + rng.random((groups, width))) % 1)
-        self.points = np.concatenate([half, -half])
-        self.from_prior = np.arange(2 * pairs) % pairs < pairs // _PRIOR_EVERY
+        self.peaks = self._density(typical).peaks()
+        self._pairs = effort * 8 * 2 ** min(bound.structure.effects.widths[column], 3)
+        self.from_prior = np.arange(2 * self._pairs) % self._pairs < self._pairs // _PRIOR_EVERY
+        self.shuffle(rng)
+
+    def shuffle(self, rng: np.random.Generator) -> None:
+        """Take new points."""
+        groups, width = self.bound.structure.effects.shapes[self.column]
+        shifts = rng.random((len(self.peaks), 1, groups, width))
+        half = _normal((_sobol(self._pairs, width)[:, None] + shifts) % 1)
+        self.points = np.concatenate([half, -half], axis=1)
+
+    def _density(self, point: Floats) -> Density:
+        return Density(self.bound, point, self.bound.structure.likelihood_tape, [self.column])
 
     def _weighed(self, point: Floats) -> tuple[Floats, Floats, Floats]:
         """The effects at each point, and the logs of its weight for the true and normal density."""
-        structure = self.bound.structure
-        density = Density(self.bound, point, structure.likelihood_tape, [self.column])
-        top, shapes = density.peak(1e-3)
-        shape, centre = shapes[self.column], structure.effects.of(self.column, top.z)
-        # The symmetric root changes smoothly with theta, where the axes alone may turn over.
-        root = shape.roots @ np.swapaxes(shape.axes, 1, 2)
-        z = centre + np.einsum("gpq,kgq->kgp", root, self.points)
-        z[self.from_prior] = self.points[self.from_prior]
-        turned = np.einsum("gpa,kgp->kga", shape.axes, z - centre)
-        normal = -0.5 * (turned**2 * shape.heights).sum(axis=-1) - shape.log_volume
+        structure, density = self.bound.structure, self._density(point)
+        tops = [density.peak(1e-3, density.standard(start)) for start in self.peaks]
+        normals = [(structure.effects.of(self.column, x.z), y[self.column]) for x, y in tops]
+        drawn = np.array(
+            [
+                centre + np.einsum("gpq,kgq->kgp", shape.symmetric_root, own)
+                for (centre, shape), own in zip(normals, self.points, strict=True)
+            ]
+        )
+        drawn[:, self.from_prior] = self.points[:, self.from_prior]
+        z = np.concatenate(drawn)
+        each = np.array([shape.log_density(z - centre) for centre, shape in normals])
+        masses = np.array([x.values + y[self.column].log_volume for x, y in tops])
+        normal = _log_mean(each + (masses - _log_mean(masses))[:, None])
         proposal = np.logaddexp(
-            normal + math.log(_PRIOR_EVERY - 1), -0.5 * (z * z).sum(axis=-1)
+            _log_mean(each) + math.log(_PRIOR_EVERY - 1), -0.5 * (z * z).sum(axis=-1)
         ) - math.log(_PRIOR_EVERY)
         true = np.array([density.at(density.along(self.column, x), False).values for x in z])
         effects = z * structure.effects.of(self.column, density.sd)

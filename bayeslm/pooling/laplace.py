@@ -33,6 +33,8 @@ class Laplace(BoundModel):
     def __init__(self, given: BoundModel) -> None:
         vars(self).update(vars(given))
         self._given, self._weighted, effects = given, given, given.structure.effects
+        #: The search for the peaks always starts here, so that they depend on theta alone.
+        self._start: Floats | float = 0.0
         self.columns = list(effects.levels)
         self.apart = len(self.columns) == 1 and unit_groups(given, self.columns[0]).min() >= 0
         groups = unit_groups(given, self.columns[0]) * self.apart
@@ -60,9 +62,14 @@ class Laplace(BoundModel):
         vars(other).update(unit_weights=weights, _weighted=weighted)
         return other
 
+    def near(self, theta: Floats) -> Laplace:
+        other = copy.copy(self)
+        vars(other).update(_start=self.peak(theta)[1].z)
+        return other
+
     def peak(self, x: Floats, tape: Tape | None = None) -> tuple[Density, Height, Shapes]:
         density = Density(self.given, x, tape or self.structure.likelihood_tape, self.columns)
-        return density, *density.peak(1e-8 if self.apart else 1e-5)
+        return density, *density.peak(1e-8 if self.apart else 1e-5, self._start)
 
     def point(self, theta: Floats) -> Floats:
         density, top, _ = self.peak(theta)
@@ -75,9 +82,11 @@ class Laplace(BoundModel):
     def unit_loglik(self, theta: Floats) -> Floats:
         return self._values(*self.peak(theta)[1:])
 
-    def truly(self, rng: np.random.Generator, effort: int = 2) -> Callable[[Floats], Floats]:
-        """`unit_loglik` without the approximation, on one set of random points."""
-        integral = Integral(self.given, self.columns[0], rng, effort)
+    def truly(
+        self, typical: Floats, rng: np.random.Generator, effort: int = 2
+    ) -> Callable[[Floats], Floats]:
+        """`unit_loglik` near a ``typical`` theta, on random points and with no approximation."""
+        integral = Integral(self.given, self.columns[0], typical, rng, effort)
         return lambda theta: integral.logliks(theta)[self.present]
 
     def loglik(self, theta: Floats) -> float:
@@ -98,7 +107,7 @@ class Laplace(BoundModel):
 
         middle, bend = slopes(top.z), 0.0
         for column, shape in shapes.items():
-            for axis in np.moveaxis(shape.curved, -1, 0):
+            for axis in np.moveaxis(shape.probes, -1, 0):
                 step = density.along(column, _STEP * axis)
                 bend = bend + slopes(top.z + step) + slopes(top.z - step) - 2 * middle
         bend = np.asarray(bend) / (2 * _STEP**2)

@@ -18,8 +18,13 @@ from bayeslm.likelihood.binding import BoundModel
 
 _NUDGE, _LONGEST_STEP = 1e-4, 3.0
 _MOST_STEPS, _HALVINGS = 60, 12
-#: On a flat top the curvature says nothing of the width, and the prior's is 1.
-_FLATTEST = 0.25
+#: A peak that is flatter than the prior, whose curvature is 1, is about to split in two. Its
+#: curvature then says nothing of its width, and a climb would seek out such flat tops for their
+#: volume. So the curvature that counts levels off between these two.
+_FLAT = (0.4, 0.8)
+_LEAST_CURVATURE = 0.05
+#: Further peaks are sought from so many starts. Up to three count, if their log mass is this near.
+_STARTS, _MOST_PEAKS, _NEGLIGIBLE = 12, 3, 12.0
 
 
 class Height(NamedTuple):
@@ -40,18 +45,37 @@ class Shape(NamedTuple):
     axes: Floats
 
     @property
-    def roots(self) -> Floats:
-        """In columns, steps of one standard deviation."""
-        return self.axes / np.sqrt(self.heights)[:, None, :]
+    def _rise(self) -> Floats:
+        return np.clip((self.heights - _FLAT[0]) / (_FLAT[1] - _FLAT[0]), 0, 1)
 
     @property
-    def curved(self) -> Floats:
-        """Those of the `roots` whose curvature is the true one; zeros for the others."""
-        return self.roots * (self.heights > _FLATTEST)[:, None, :]
+    def counted(self) -> Floats:
+        level = (sum(_FLAT) + (_FLAT[1] - _FLAT[0]) * self._rise**2) / 2
+        return np.where(self.heights > _FLAT[1], self.heights, level)
+
+    @property
+    def roots(self) -> Floats:
+        """In columns, steps of one standard deviation."""
+        return self.axes / np.sqrt(self.counted)[:, None, :]
+
+    @property
+    def symmetric_root(self) -> Floats:
+        """It changes smoothly with theta, where the axes alone may turn over."""
+        return self.roots @ np.swapaxes(self.axes, 1, 2)
+
+    @property
+    def probes(self) -> Floats:
+        """Steps along which the curvatures' changes add up to that of the log determinant."""
+        return self.roots * np.sqrt(self._rise)[:, None, :]
 
     @property
     def log_volume(self) -> Floats:
-        return -0.5 * np.log(self.heights).sum(axis=1)
+        return -0.5 * np.log(self.counted).sum(axis=1)
+
+    def log_density(self, steps: Floats) -> Floats:
+        """Of its normal, without the constant, at ``steps`` of (point, group, place)."""
+        turned = np.einsum("gpa,kgp->kga", self.axes, steps)
+        return -0.5 * (turned**2 * self.counted).sum(axis=-1) - self.log_volume
 
 
 Shapes = dict[str, Shape]
@@ -89,10 +113,13 @@ class Density:
         """Leaves out the constant of z's prior."""
         point = np.concatenate([self.x, self.sd * z + self.held])
         total, gradient, units = self.bound.evaluate(point, self.tape, pull)
-        values = np.bincount(self.of_unit, units * self.bound.unit_weights, self.n_pieces)
-        values -= np.bincount(self.of_effect, z * z, self.n_pieces) / 2
+        own = np.bincount(self.of_unit, units * self.bound.unit_weights, self.n_pieces)
+        values = own - np.bincount(self.of_effect, z * z, self.n_pieces) / 2
         slope = self.sd * gradient[len(self.x) :] - z if pull else gradient
         return Height(z, values, slope, gradient, total)
+
+    def standard(self, effects: Floats) -> Floats:
+        return np.divide(effects, self.sd, out=np.zeros(len(effects)), where=self.sd > 0)
 
     def along(self, column: str, steps: Floats) -> Floats:
         """A vector of effects that has these ``steps`` in one column, and zeros elsewhere."""
@@ -111,7 +138,7 @@ class Density:
                 changes.append(self.effects.of(column, change))
             matrix = np.nan_to_num(np.stack(changes, axis=-1), posinf=0.0, neginf=0.0)
             heights, axes = np.linalg.eigh((matrix + np.swapaxes(matrix, 1, 2)) / 2)
-            found[column] = Shape(np.maximum(heights, _FLATTEST), axes)
+            found[column] = Shape(np.maximum(heights, _LEAST_CURVATURE), axes)
         return found
 
     def _by_blocks(self, shapes: Shapes, vector: Floats) -> Floats:
@@ -151,9 +178,9 @@ class Density:
             share[lost] *= 0.4 * (left > 1)
         return there
 
-    def peak(self, tolerance: float = 1e-8) -> tuple[Height, Shapes]:
-        """By Newton's method. It always starts at zero, so it is a function of theta alone."""
-        here = self.at(np.zeros(self.effects.size))
+    def peak(self, tolerance: float, start: Floats | float = 0.0) -> tuple[Height, Shapes]:
+        """By Newton's method."""
+        here = self.at(np.zeros(self.effects.size) + start)
         shapes, last = self.shapes(here), np.inf
         for _ in range(_MOST_STEPS if np.isfinite(here.total) else 0):
             step = self.solve(here, shapes, here.slope)
@@ -165,3 +192,23 @@ class Density:
             if not moved > tolerance:
                 break
         return here, self.shapes(here, central=True)
+
+    def peaks(self) -> Floats:
+        """The effects at each group's peaks, in rows by falling mass.
+
+        A group with fewer repeats its first. The groups must be apart.
+        """
+        (column,), groups = self.columns, np.arange(self.n_pieces)
+        half = 2 * np.random.default_rng(0).standard_normal((_STARTS // 2, self.effects.size))
+        half[:2] = np.sign(half[:2]) * [[3], [6]] / np.sqrt(self.effects.widths[column])
+        found = [self.peak(1e-3, x * self.free) for x in (0.0, *half, *-half)]
+        z = np.array([self.effects.of(column, top.z) for top, _ in found])
+        masses = np.array([top.values + shapes[column].log_volume for top, shapes in found])
+        masses = np.nan_to_num(masses, nan=-np.inf)
+        lowest, kept = masses.max(axis=0) - _NEGLIGIBLE, [z[masses.argmax(axis=0), groups]]
+        while len(kept) < _MOST_PEAKS:
+            masses[np.abs(z - kept[-1]).max(axis=-1) < 0.05] = -np.inf
+            if not (more := masses.max(axis=0) > lowest).any():
+                break
+            kept.append(np.where(more[:, None], z[masses.argmax(axis=0), groups], kept[0]))
+        return np.array([self.sd * self.along(column, x) for x in kept])

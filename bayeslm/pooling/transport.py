@@ -33,7 +33,7 @@ def transport(
         moved = point + _STEP * (np.arange(len(point)) == at)
         change = (bound.given.evaluate(moved, tape, True)[1] - top.gradient)[len(mode) :] / _STEP
         slopes[:, at] = density.solve(top, shapes, density.sd * change)
-    roots = [shape.roots @ np.swapaxes(shape.axes, 1, 2) for shape in shapes.values()]
+    roots = [shape.symmetric_root for shape in shapes.values()]
     variances = np.concatenate([(root**2).sum(axis=-1).ravel() for root in roots])
     widths = np.concatenate([np.full(a * b, b) for a, b in effects.shapes.values()])
     within = np.concatenate([np.arange(a * b) % b for a, b in effects.shapes.values()])

@@ -17,7 +17,12 @@ _SETTLING = 10
 
 
 def _integral(
-    bound: BoundModel, panel: Panel, column: str, rng: np.random.Generator, effort: int
+    bound: BoundModel,
+    panel: Panel,
+    column: str,
+    typical: Floats,
+    rng: np.random.Generator,
+    effort: int,
 ) -> Integral:
     if unit_groups(bound, column).min() < 0:
         raise DataError(
@@ -26,7 +31,7 @@ def _integral(
         )
     if is_id(panel, column):
         bound = bound.reweighted(np.ones(len(bound.unit_weights)))
-    return Integral(bound, column, rng, effort)
+    return Integral(bound, column, typical, rng, effort)
 
 
 def completed(bound: BoundModel, panel: Panel, points: Floats) -> Floats:
@@ -35,15 +40,18 @@ def completed(bound: BoundModel, panel: Panel, points: Floats) -> Floats:
     unknown = np.isnan(points[0, size:])
     new = {x: mask for x in effects.levels if (mask := effects.of(x, unknown)).any()}
     points = np.nan_to_num(points)
-    if len(effects.levels) == 1 and (points[:, :size] == points[0, :size]).all():
+    alike = len(effects.levels) == 1 and (points[:, :size] == points[0, :size]).all()
+    integrals = {x: _integral(bound, panel, x, points[0], rng, 4 if alike else 1) for x in new}
+    if alike:
         for column, mask in new.items():
-            drawn = _integral(bound, panel, column, rng, 4).draws(points[0], len(points), rng)
+            drawn = integrals[column].draws(points[0], len(points), rng)
             effects.of(column, points[:, size:])[:, mask] = drawn[:, mask]
         return points
     last = points[0]
-    for point in (*[last] * _SETTLING * (len(new) > 1), *points) if new else ():
+    for point in (*[last] * _SETTLING * (len(new) > 1), *points):
         point[size:][unknown], last = last[size:][unknown], point
         for column, mask in new.items():
-            (drawn,) = _integral(bound, panel, column, rng, 1).draws(point, 1, rng)
+            integrals[column].shuffle(rng)
+            (drawn,) = integrals[column].draws(point, 1, rng)
             effects.of(column, point[size:])[mask] = drawn[mask]
     return points

@@ -57,12 +57,17 @@ def _model(problem: Problem) -> None:
 
 
 def sample(problem: Problem, points: list[Values], chains: int, tune: int, draws: int) -> Chains:
+    return run_nuts(partial(_model, problem), points, chains, tune, draws)
+
+
+def run_nuts(
+    model: Callable[[], None], points: list[Values], chains: int, tune: int, draws: int
+) -> Chains:
     """NUTS with NumPyro's defaults, from the first of ``points``."""
     import numpyro
     from numpyro.infer import NUTS, init_to_value, util
 
     numpyro.set_host_device_count(chains)
-    model = partial(_model, problem)
     density = jax.jit(lambda values: util.log_density(model, (), {}, values)[0])
     kernel = NUTS(model, init_strategy=init_to_value(values=points[0]))
 
