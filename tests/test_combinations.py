@@ -116,7 +116,30 @@ def test_a_random_mix_of_options_equals_the_sum_over_all_paths(seed):
     assert len(blm.simulate(model, params, panel, seed=seed).ids) == 4
 
 
-def with_groups_and_slopes(rng):
+@pytest.mark.filterwarnings("ignore::bayeslm.FitWarning")
+@pytest.mark.parametrize("seed", range(int(os.environ.get("COMBINATIONS", "40")) // 2))
+def test_so_does_a_mix_with_group_terms_in_every_formula(seed):
+    rng = np.random.default_rng(seed)
+    terms = ["(1 | school)", "(x | school)", "(1 | id) + (0 + x | school)"]
+    found = (with_groups_and_slopes(rng, rng.choice(terms)) for _ in range(1000))
+    bound, panel = next(x for x in found if x and x[0].structure.effects)
+    structure, labeller = bound.structure, Labeller(bound)
+    theta = starts.deterministic(structure) + 0.1 * rng.standard_normal(structure.size)
+    point = structure.point(theta, rng.standard_normal(structure.effects.size))
+    turned = labeller.apply(
+        point, *(x.relabelling(y) for x in labeller.state_scopes for y in x.rivals[:1])
+    )
+    params = as_dataset(structure, report(structure, turned, bound))
+    expected = Oracle(structure.model, params, table.TIMES).solve(panel.frame)[0]
+    assert bound.loglik(point) == pytest.approx(expected, abs=1e-7)
+    direction = 1e-5 * rng.standard_normal(len(point))
+    change = (bound.loglik(point + direction) - bound.loglik(point - direction)) / 2
+    gradient = bound.evaluate(point, structure.likelihood_tape, pull=True)[1]
+    assert gradient @ direction == pytest.approx(change, rel=1e-5, abs=1e-9)
+    assert len(blm.simulate(structure.model, params, panel, seed=seed).ids) == 8
+
+
+def with_groups_and_slopes(rng, term=None):
     """A `random_model` with more options, bound to a panel; or None if that is refused."""
     model = random_model(rng)
     if rng.random() < 0.2:
@@ -126,6 +149,10 @@ def with_groups_and_slopes(rng):
         model["measurement"] = [model["measurement"][0], counts | {"zero_inflated": True}]
     for part in (model["initial"], model["transition"], *model["measurement"]):
         part |= {"by": "z"} if rng.random() < 0.4 else {}
+    for part in (model["initial"], model["transition"], model["clusters"], *model["measurement"]):
+        if term and part is not None and rng.random() < 0.6:
+            own = "(1 | school)" if part is model["clusters"] else term
+            part["formula"] = " + ".join(filter(None, [part.get("formula"), own]))
     first = model["measurement"][0]
     if first.get("formula"):
         first["slopes"] = [x for x in ("state", "shared", "threshold") if rng.random() < 0.3]

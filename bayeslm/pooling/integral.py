@@ -120,6 +120,12 @@ class Integral:
     def draws(self, point: Floats, count: int, rng: np.random.Generator) -> Floats:
         """As (draw, group, place). Several are given their weighted mean and variance exactly."""
         effects, logs, _ = self._weighed(point)
+        # In order, evenly spaced marks pick evenly spread points.
+        order = np.argsort(effects[..., 0], axis=0)
+        effects, logs = (
+            np.take_along_axis(effects, order[..., None], 0),
+            np.take_along_axis(logs, order, 0),
+        )
         weights = np.exp(logs - np.maximum(logs.max(axis=0), -1e300)) + 1e-300
         weights /= weights.sum(axis=0)
         groups = np.arange(weights.shape[1])

@@ -19,7 +19,7 @@ from bayeslm.likelihood.binding import BoundModel
 from bayeslm.pooling.peak import Density
 
 #: In coordinates that are about standard normal, the range of a trajectory's length.
-_LENGTH, _MOST_STEPS = (1.2, 3.6), 256
+_LENGTH, _MOST_STEPS = (1.0, 2.6), 256
 _DIVERGENT = 1000.0
 
 
