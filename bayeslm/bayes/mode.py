@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -21,7 +22,7 @@ from bayeslm.ml.em import Run
 from bayeslm.ml.fit import as_fit, estimating
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import progress_bar, whole_number
-from bayeslm.pooling.laplace import integrable
+from bayeslm.pooling.laplace import Laplace, integrable
 from bayeslm.results.fit import Fit
 
 #: How many of EM's modes are followed up under the priors.
@@ -70,21 +71,41 @@ def pymc_objective(bound: BoundModel, flat: bool, jacobian: bool = False) -> Obj
     return objective
 
 
+def _climb(
+    objective: Objective,
+    bound: BoundModel,
+    theta: Floats,
+    trace: list[float],
+    limit: int,
+    ridge: float,
+) -> Point:
+    point = starts.enter(objective, bound.structure, theta)
+    trace.append(point.value)
+    tolerance = max(search.TOLERANCE, 1e-13 * abs(point.value))
+    # Far from a mode the metric soon goes out of date.
+    for steps in (4, 8, 16):
+        inverse, stop = climb.metric(bound, point, ridge), min(limit, len(trace) + steps)
+        point = climb.bfgs(objective, point, inverse, tolerance, trace, stop)[0]
+    return climb.climb(objective, bound, point, tolerance, trace, limit, ridge)
+
+
 def maximise(
-    objective: Objective, bound: BoundModel, theta: Floats, max_iterations: int, prior: bool
+    objective_of: Callable[[BoundModel], Objective],
+    bound: BoundModel,
+    theta: Floats,
+    max_iterations: int,
+    prior: bool,
 ) -> Run:
     """A quasi-Newton climb, in the metric of the complete-data information."""
-    structure, ridge = bound.structure, 0.1 * prior
+    structure, ridge, trace, limit = bound.structure, 0.1 * prior, list[float](), max_iterations + 1
     try:
         with np.errstate(all="ignore"):
-            point = starts.enter(objective, structure, theta)
-            trace, limit = [point.value], max_iterations + 1
-            tolerance = max(search.TOLERANCE, 1e-13 * abs(point.value))
-            # Far from a mode the metric soon goes out of date.
-            for steps in (4, 8, 16):
-                inverse, stop = climb.metric(bound, point, ridge), min(limit, len(trace) + steps)
-                point = climb.bfgs(objective, point, inverse, tolerance, trace, stop)[0]
-            point = climb.climb(objective, bound, point, tolerance, trace, limit, ridge)
+            if isinstance(bound, Laplace):
+                point = climb.climb_integrated(
+                    objective_of, bound, theta, search.TOLERANCE, trace, limit, ridge
+                )
+            else:
+                point = _climb(objective_of(bound), bound, theta, trace, limit, ridge)
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         return Run(theta, failure=str(error))
     return Run(
@@ -183,12 +204,12 @@ def fit_map(
             points = [(off_boundary if flat else inside)(bound, theta) for theta in leads.points]
         else:
             points = [off_boundary(bound, structure.read(start, start=True))]
-        objective: Objective = (
-            bound.likelihood if flat else partial(bound.posterior, jacobian=False)
-        )
-        if structure.size and not structure.effects:
-            objective = pymc_objective(bound, flat)
-        run = partial(maximise, objective, bound, max_iterations=max_iterations, prior=not flat)
+        built = pymc_objective(bound, flat) if structure.size and not structure.effects else None
+
+        def objective_of(own: BoundModel) -> Objective:
+            return built or (own.likelihood if flat else partial(own.posterior, jacobian=False))
+
+        run = partial(maximise, objective_of, bound, max_iterations=max_iterations, prior=not flat)
         with progress_bar(len(points), "MAP starts", progress) as bar:
             runs = []
             for theta in points:

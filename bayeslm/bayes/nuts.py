@@ -50,7 +50,7 @@ def posterior_modes(bound: BoundModel, leads: Leads) -> tuple[list[Run], list[st
     lowest = max(map(bound.loglik, leads.points)) - CLOSE
     mixes = list(islice(spliced(bound, leads.points, lowest), MOST_MODES + 1))
     runs = [
-        maximise(bound.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)
+        maximise(lambda own: own.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)
         for x in (*leads.points, *mixes[:MOST_MODES])
     ]
     search.best_run(runs)

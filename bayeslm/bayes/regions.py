@@ -15,6 +15,7 @@ class Features:
     """Some sums of the units' log-likelihoods, and what no renumbering changes of theta."""
 
     def __init__(self, bound: BoundModel, symmetry: Symmetry) -> None:
+        bound = bound.given
         self.bound, self.invariants, n = bound, symmetry.invariants(), len(bound.unit_weights)
         self.signs = np.random.default_rng(0).standard_normal(n) * np.sqrt(bound.unit_weights)
         self.bins = np.arange(n) % _SUMS

@@ -28,7 +28,7 @@ from bayeslm.estimates.standard_errors import (
 )
 from bayeslm.families.base import answered
 from bayeslm.hints import ErrorKind
-from bayeslm.likelihood.binding import Objective
+from bayeslm.likelihood.binding import BoundModel, Objective
 from bayeslm.likelihood.separation import runaway_slopes
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
@@ -74,9 +74,9 @@ class Maximum(Estimate):
     def predicted(self) -> Predicted | None:
         if not self.structure.effects:
             return None
-        assert isinstance(self.bound, Laplace)
+        assert isinstance(self._local, Laplace)
         with one_blas_thread():
-            return predict(self.bound.near(self.theta), self.theta)
+            return predict(self._local, self.theta)
 
     def thetas(self, most: int) -> Floats:
         return np.concatenate([self.theta, self.predicted.modes if self.predicted else []])[None]
@@ -137,9 +137,13 @@ class Maximum(Estimate):
     def criterion(self, name: str) -> float:
         return -2 * self.search.loglik + self.structure.size * self.penalty(name)
 
+    @cached_property
+    def _local(self) -> BoundModel:
+        return self.bound.near(self.theta)
+
     @property
     def _objective(self) -> Objective:
-        bound = self.bound.near(self.theta)
+        bound = self._local
         return partial(bound.posterior, jacobian=False) if self.uses_priors else bound.likelihood
 
     @cached_property
@@ -178,7 +182,7 @@ class Maximum(Estimate):
             warn(f"sandwich errors from only {count} {name} are rough, and tend to be too small")
         units = sampling_units(self.bound, grid, by_cluster=True)
         with one_blas_thread():
-            return self.uncertainty.sandwich(self.bound.near(self.theta), units, self.uses_priors)
+            return self.uncertainty.sandwich(self._local, units, self.uses_priors)
 
     def covariance(self, errors: ErrorKind) -> Uncertainty:
         if errors not in ("observed", "sandwich"):
@@ -274,8 +278,8 @@ class Maximum(Estimate):
             *checks.quadrature(self.bound, lambda: self.read()[1], self.theta),
             *checks.at_edge(self._objective, self.theta),
         )
-        if isinstance(self.bound, Laplace):
-            self.warn(*small_groups(self.bound.near(self.theta), self.uncertainty))
+        if isinstance(self._local, Laplace):
+            self.warn(*small_groups(self._local, self.uncertainty))
         cheap = (
             size * self.bound.cost < _FLAT_CHECK_COST
             or search.starts["iterations"].sum() > 4 * size

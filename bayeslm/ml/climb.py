@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from bayeslm.arrays import Floats
 from bayeslm.likelihood.binding import BoundModel, Objective, Point
 from bayeslm.likelihood.information import complete_information, damped_inverse
+from bayeslm.likelihood.starts import enter
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import check_cancelled
+from bayeslm.pooling.laplace import Laplace
 
 _LONGEST_STEP = 4.0
 _NEAR_BOUNDARY = 1e-4
 #: An expected count below this is not worth lowering.
 _ON_BOUNDARY = 1e-9
 _CRAWL, _HELD_BACK = 40, 6
+#: Steps before the peaks of group effects are chosen again, if some group has several.
+_ON_ONE_PEAK, _MOST_ROUNDS = 20, 15
+_ROUGH, _NO_GAIN = 1e-3, 1e-2
 
 
 def _search(objective: Objective, point: Point, direction: Floats, slope: float) -> Point | None:
@@ -149,3 +155,33 @@ def climb(
         elif point.value - before < (100 if settled else 1000) * tolerance:
             break
     return point
+
+
+def climb_integrated(
+    objective_of: Callable[[BoundModel], Objective],
+    bound: Laplace,
+    theta: Floats,
+    tolerance: float,
+    trace: list[float],
+    limit: int,
+    ridge: float = 0.0,
+) -> Point:
+    """`climb` on the integral as it is near theta, which is made anew until theta stays."""
+    local, last = bound, np.inf
+    for left in range(_MOST_ROUNDS, -1, -1):
+        local = local.near(theta)
+        found = enter(objective := objective_of(local), bound.structure, theta)
+        trace.extend([found.value] * (not trace or found.value > trace[-1]))
+        stop = min(limit, len(trace) + _ON_ONE_PEAK) if local.split else limit
+        if not left or len(trace) >= limit or abs(found.value - last) < _NO_GAIN:
+            break
+        # A peak can vanish on the way, and a fine climb would dwell on that cliff. Where groups
+        # overlap, the gradient is only near that of the value.
+        rough = max(tolerance, _ROUGH * (local.split or not local.apart))
+        point = climb(objective, local, found, rough, trace, stop, ridge)
+        cut_short = len(trace) >= stop and point.value > found.value + _NO_GAIN
+        theta, last = point.theta, np.inf if cut_short else point.value
+    if local.split:
+        found = bfgs(objective, found, metric(local, found, ridge), tolerance, trace, stop)[0]
+    trace[-1] = found.value
+    return found

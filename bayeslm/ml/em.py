@@ -7,6 +7,7 @@ maximum. For the other parameters it takes one Fisher scoring step, shortened un
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bayeslm.likelihood.labels import Labeller
 from bayeslm.likelihood.starts import deterministic, enter
 from bayeslm.ml import climb
 from bayeslm.parallel import check_cancelled
+from bayeslm.pooling.laplace import Laplace
 
 #: Beyond this many parameters a dense quasi-Newton matrix costs more than it saves.
 _MOST_FOR_CLIMB = 800
@@ -141,16 +143,14 @@ def _accelerated_em(
 
 
 def _climb_pooled(
-    bound: BoundModel, point: Point, tolerance: float, trace: list[float], limit: int
+    bound: Laplace, theta: Floats, tolerance: float, trace: list[float], limit: int
 ) -> Point:
     """The likelihood with the effects integrated out has no M-step, and is climbed directly."""
-    structure, typical = bound.structure, bound.given
-    first = enter(typical.likelihood, structure, point.theta)
+    structure, typical, likelihood = bound.structure, bound.given, attrgetter("likelihood")
+    first = enter(typical.likelihood, structure, theta)
     led = _accelerated_em(Maximiser(typical), first, 0.0, [], _LEADING_STEPS).theta
-    if (other := bound.likelihood(led)).usable and other.value > point.value:
-        point = other
-        trace.append(point.value)
-    point = climb.climb(bound.likelihood, bound, point, tolerance, trace, limit)
+    theta = first.theta if bound.loglik(first.theta) >= bound.loglik(led) else led
+    point = climb.climb_integrated(likelihood, bound, theta, tolerance, trace, limit)
     # Effects against a reference state would make each choice of it another model. It is to be
     # the lowest state, whichever fits best.
     same, rising = (Labeller(bound, effects=x).canonical(point.theta) for x in (True, False))
@@ -158,9 +158,8 @@ def _climb_pooled(
         return point
     for span in (structure.slices[x.deviation.name] for x in structure.effects.slots):
         rising[span] = np.maximum(rising[span], deterministic(structure)[span])
-    point = enter(bound.likelihood, structure, rising)
-    trace[:] = [point.value]
-    return climb.climb(bound.likelihood, bound, point, tolerance, trace, limit)
+    trace.clear()
+    return climb.climb_integrated(likelihood, bound, rising, tolerance, trace, limit)
 
 
 def run_em(bound: BoundModel, theta: Floats, max_iterations: int, tolerance: float) -> Run:
@@ -169,12 +168,12 @@ def run_em(bound: BoundModel, theta: Floats, max_iterations: int, tolerance: flo
 
     try:
         with np.errstate(all="ignore"):
-            point = enter(bound.likelihood, structure, theta)
+            point = enter(bound.given.likelihood, structure, theta)
             trace, limit = [point.value], max_iterations + 1
             tolerance = max(tolerance, 1e-13 * abs(point.value))
             maximiser = Maximiser(bound)
-            if bound.given is not bound:
-                point = _climb_pooled(bound, point, tolerance, trace, limit)
+            if isinstance(bound, Laplace):
+                point = _climb_pooled(bound, point.theta, tolerance, trace := [], limit)
             elif structure.size <= _MOST_FOR_CLIMB:
                 gain = _EM_GAIN * abs(point.value)
                 point = _accelerated_em(maximiser, point, gain, trace, min(limit, 2 * _EM_CYCLES))

@@ -15,7 +15,7 @@ import numpy as np
 
 from bayeslm.arrays import Floats
 from bayeslm.likelihood.binding import BoundModel
-from bayeslm.pooling.peak import Density
+from bayeslm.pooling.peak import Density, Peaks
 
 #: One pair of points in so many is from the prior.
 _PRIOR_EVERY = 4
@@ -53,10 +53,17 @@ def stratified(rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
     return _normal((ranks + rng.random(shape)) / shape[0])
 
 
+def log_sum(logs: Floats) -> Floats:
+    return np.asarray(np.logaddexp.reduce(logs, axis=0))
+
+
 def _log_mean(logs: Floats) -> Floats:
-    top = np.maximum(logs.max(axis=0), -1e300)
-    with np.errstate(divide="ignore"):
-        return np.log(np.exp(logs - top).mean(axis=0)) + top
+    return log_sum(logs) - math.log(len(logs))
+
+
+def terms(density: Density, z: Floats, weights: Floats) -> Floats:
+    """The logs of each group's terms in a sum over nodes."""
+    return np.nan_to_num([density.at(x, False).values for x in z] + weights, nan=-np.inf)
 
 
 class Integral:
@@ -72,9 +79,10 @@ class Integral:
         typical: Floats,
         rng: np.random.Generator,
         effort: int = 1,
+        peaks: Peaks | None = None,
     ) -> None:
         self.bound, self.column = bound, column
-        self.peaks = self._density(typical).peaks()
+        self.peaks = (peaks or self._density(typical).peaks()).effects
         self._pairs = effort * 8 * 2 ** min(bound.structure.effects.widths[column], 3)
         self.from_prior = np.arange(2 * self._pairs) % self._pairs < self._pairs // _PRIOR_EVERY
         self.shuffle(rng)
@@ -89,10 +97,10 @@ class Integral:
     def _density(self, point: Floats) -> Density:
         return Density(self.bound, point, self.bound.structure.likelihood_tape, [self.column])
 
-    def _weighed(self, point: Floats) -> tuple[Floats, Floats, Floats]:
-        """The effects at each point, and the logs of its weight for the true and normal density."""
-        structure, density = self.bound.structure, self._density(point)
-        tops = [density.peak(1e-3, density.standard(start)) for start in self.peaks]
+    def nodes(self, density: Density) -> tuple[Floats, Floats]:
+        """Rows of z, and each group's log weights. They are exact if its posterior is normal."""
+        structure = self.bound.structure
+        tops = [density.peak(1e-3, density.standard(start), False) for start in self.peaks]
         normals = [(structure.effects.of(self.column, x.z), y[self.column]) for x, y in tops]
         drawn = np.array(
             [
@@ -108,18 +116,22 @@ class Integral:
         proposal = np.logaddexp(
             _log_mean(each) + math.log(_PRIOR_EVERY - 1), -0.5 * (z * z).sum(axis=-1)
         ) - math.log(_PRIOR_EVERY)
-        true = np.array([density.at(density.along(self.column, x), False).values for x in z])
-        effects = z * structure.effects.of(self.column, density.sd)
-        return effects, np.nan_to_num(true - proposal, nan=-np.inf), normal - proposal
+        weights = -proposal - _log_mean(normal - proposal) - math.log(len(z))
+        return np.array([density.along(self.column, x) for x in z]), weights
+
+    def _weighed(self, point: Floats) -> tuple[Floats, Floats]:
+        """The effects at each node, as (node, group, place), and the logs of their terms."""
+        density = self._density(point)
+        z, weights = self.nodes(density)
+        return density.effects.of(self.column, density.sd * z), terms(density, z, weights)
 
     def logliks(self, point: Floats) -> Floats:
-        """Of each group. They are exact where the effects' posterior is normal."""
-        _, true, normal = self._weighed(point)
-        return _log_mean(true) - _log_mean(normal)
+        """Of each group."""
+        return log_sum(self._weighed(point)[1])
 
     def draws(self, point: Floats, count: int, rng: np.random.Generator) -> Floats:
         """As (draw, group, place). Several are given their weighted mean and variance exactly."""
-        effects, logs, _ = self._weighed(point)
+        effects, logs = self._weighed(point)
         # In order, evenly spaced marks pick evenly spread points.
         order = np.argsort(effects[..., 0], axis=0)
         effects, logs = (

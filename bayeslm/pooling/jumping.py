@@ -35,7 +35,7 @@ class Jumps:
         steps, tape = {}, bound.structure.likelihood_tape
         for column in bound.structure.effects.levels:
             density = Density(bound, point, tape, [column])
-            if density.apart and len(peaks := density.peaks()) > 1:
+            if density.apart and len(peaks := density.peaks().effects) > 1:
                 steps[column] = peaks[1:] - peaks[0]
         return cls(bound, steps)
 

@@ -14,18 +14,23 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError
 from bayeslm.kernel.trace import Tape
 from bayeslm.likelihood.binding import BoundModel, Point
-from bayeslm.pooling.integral import Integral
+from bayeslm.pooling.integral import Integral, log_sum, terms
 from bayeslm.pooling.peak import Density, Height, Shapes, unit_groups
 
 #: In standard deviations of the effects, for the third derivatives.
 _STEP = 2e-3
+#: How near the peak is near enough.
+_EXACT, _ROUGH = 1e-8, 1e-5
+#: If the lower peaks add more than this to the log-likelihood, a sum takes over.
+_OTHER_PEAKS = 1.0
 #: In units of `Chunk.cost`: what Python adds to each pass.
-_OVERHEAD = 100_000
+_OVERHEAD = 200_000
 
 
 class Laplace(BoundModel):
     """Its units are the groups, and it reads only the theta of a point.
 
+    Each evaluation searches for every group's highest peak, which `near` does once for many.
     Unless the groups are ``apart``, it takes their curvatures as if they were. That is good enough
     to start a sampler, and for nothing else.
     """
@@ -33,8 +38,10 @@ class Laplace(BoundModel):
     def __init__(self, given: BoundModel) -> None:
         vars(self).update(vars(given))
         self._given, self._weighted, effects = given, given, given.structure.effects
-        #: The search for the peaks always starts here, so that they depend on theta alone.
-        self._start: Floats | float = 0.0
+        #: Where the search for the peaks starts, once `near` has chosen them.
+        self._start: Floats | None = None
+        #: Whether some group had several to choose from.
+        self.split = False
         self.columns = list(effects.levels)
         self.apart = len(self.columns) == 1 and unit_groups(given, self.columns[0]).min() >= 0
         groups = unit_groups(given, self.columns[0]) * self.apart
@@ -42,7 +49,7 @@ class Laplace(BoundModel):
         self.present, self._of_unit = np.unique(groups, return_inverse=True)
         self.unit_weights = np.ones(len(self.present))
         self.clustered = len(self.present) < sum(len(block.subjects) for block in self.blocks)
-        self.cost = (given.cost + _OVERHEAD) * (10 + 8 * sum(effects.widths.values()))
+        self.cost = (given.cost + _OVERHEAD) * (25 + 10 * sum(effects.widths.values()))
 
     @property
     def given(self) -> BoundModel:
@@ -63,13 +70,28 @@ class Laplace(BoundModel):
         return other
 
     def near(self, theta: Floats) -> Laplace:
-        other = copy.copy(self)
-        vars(other).update(_start=self.peak(theta)[1].z)
+        """Each group follows the peak that is its highest at ``theta``, unless others matter."""
+        density = Density(self.given, theta, self.structure.likelihood_tape, self.columns)
+        other = Laplace.__new__(Laplace)
+        if not self.apart:
+            vars(other).update(vars(self), _start=density.peak(_ROUGH)[0].z)
+            return other
+        peaks = density.peaks()
+        if peaks.others > _OTHER_PEAKS:
+            rng, other = np.random.default_rng(0), Summed.__new__(Summed)
+            nodes = Integral(self.given, self.columns[0], theta, rng, 1, peaks).nodes(density)
+        start, split = density.standard(peaks.effects[0]), len(peaks.effects) > 1
+        vars(other).update(vars(self), _start=start, split=split)
+        if isinstance(other, Summed):
+            other.nodes = nodes
         return other
 
     def peak(self, x: Floats, tape: Tape | None = None) -> tuple[Density, Height, Shapes]:
-        density = Density(self.given, x, tape or self.structure.likelihood_tape, self.columns)
-        return density, *density.peak(1e-8 if self.apart else 1e-5, self._start)
+        tape, start = tape or self.structure.likelihood_tape, self._start
+        if start is None:
+            return self.near(x).peak(x, tape)
+        density = Density(self.given, x, tape, self.columns)
+        return density, *density.peak(_EXACT if self.apart else _ROUGH, start)
 
     def point(self, theta: Floats) -> Floats:
         density, top, _ = self.peak(theta)
@@ -80,6 +102,8 @@ class Laplace(BoundModel):
         return np.asarray(top.values + sum(volumes))[self.present]
 
     def unit_loglik(self, theta: Floats) -> Floats:
+        if self._start is None:
+            return self.near(theta).unit_loglik(theta)
         return self._values(*self.peak(theta)[1:])
 
     def truly(
@@ -97,6 +121,8 @@ class Laplace(BoundModel):
 
     def density(self, x: Floats, tape: Tape) -> Point:
         """The gradient of the log determinant is a second difference of the kernel's gradient."""
+        if self._start is None:
+            return self.near(x).density(x, tape)
         density, top, shapes = self.peak(x, tape)
         size, weighted = len(x), Density(self._weighted, x, tape, self.columns)
 
@@ -117,14 +143,19 @@ class Laplace(BoundModel):
         drift = density.solve(top, shapes, bend[-len(top.z) :] / weights[density.of_effect])
         length = 1e-4 / max(np.abs(drift).max(), 1e-4)
         moved = (slopes(top.z + length * drift) - slopes(top.z - length * drift)) / (2 * length)
-        total, effects = middle + bend + moved, self.structure.effects
-        by_sd = np.bincount(effects.owner, total[size : size + effects.size])
+        value = (
+            self.unit_weights @ self._values(top, shapes) if np.isfinite(top.total) else top.total
+        )
+        return self._with_prior(x, tape, float(value), middle + bend + moved)
+
+    def _with_prior(self, x: Floats, tape: Tape, value: float, slopes: Floats) -> Point:
+        """From a log-likelihood's ``slopes`` for x, and then for each effect's deviation."""
+        effects = self.structure.effects
+        by_sd = np.bincount(effects.owner, slopes[len(x) : len(x) + effects.size])
         pulled = tape.pull(
             x, np.concatenate([np.zeros(tape.n_outputs - len(by_sd) - 1), by_sd, [1]])
         )
-        value = self.unit_weights @ self._values(top, shapes) + tape(x)[-1]
-        value = value if np.isfinite(top.total) else top.total
-        return Point(x, float(value), total[:size] + pulled, np.empty(0))
+        return Point(x, value + float(tape(x)[-1]), slopes[: len(x)] + pulled, np.empty(0))
 
     @cached_property
     def refusal(self) -> str:
@@ -132,6 +163,31 @@ class Laplace(BoundModel):
         if len(self.columns) > 1:
             return f"the model has group terms for {' and '.join(map(repr, self.columns))}"
         return f"some {self.given.unit_name} are in several groups of {self.columns[0]!r}"
+
+
+class Summed(Laplace):
+    """What `Laplace.near` gives where groups have several peaks: a sum over fixed nodes.
+
+    Laplace's approximation jumps wherever a peak appears or is overtaken. This is smooth, and true
+    as long as theta stays near.
+    """
+
+    #: As `Integral.nodes` gives them.
+    nodes: tuple[Floats, Floats]
+
+    def unit_loglik(self, theta: Floats) -> Floats:
+        density = Density(self.given, theta, self.structure.likelihood_tape, self.columns)
+        return log_sum(terms(density, *self.nodes))[self.present]
+
+    def density(self, x: Floats, tape: Tape) -> Point:
+        density = Density(self.given, x, tape, self.columns)
+        each = terms(density, *self.nodes)
+        totals, slopes = log_sum(each), np.zeros(len(x) + len(density.sd))
+        for z, shares in zip(self.nodes[0], np.nan_to_num(np.exp(each - totals)), strict=True):
+            weighted = self.given.reweighted(self._weighted.unit_weights * shares[density.of_unit])
+            gradient = weighted.evaluate(np.concatenate([x, density.sd * z]), tape, True)[1]
+            slopes += gradient * np.concatenate([np.ones(len(x)), z])
+        return self._with_prior(x, tape, float(self.unit_weights @ totals[self.present]), slopes)
 
 
 def integrated(bound: BoundModel) -> BoundModel:

@@ -23,8 +23,10 @@ _MOST_STEPS, _HALVINGS = 60, 12
 #: volume. So the curvature that counts levels off between these two.
 _FLAT = (0.4, 0.8)
 _LEAST_CURVATURE = 0.05
-#: Further peaks are sought from so many starts. Up to three count, if their log mass is this near.
-_STARTS, _MOST_PEAKS, _NEGLIGIBLE = 12, 3, 12.0
+#: Further peaks are sought from opposite starts at these distances from zero.
+_RADII = (0.6, 1.2, 1.9, 2.7, 3.7, 5.5)
+#: So many count, if their log mass is this near the highest.
+_MOST_PEAKS, _NEGLIGIBLE = 3, 12.0
 
 
 class Height(NamedTuple):
@@ -79,6 +81,13 @@ class Shape(NamedTuple):
 
 
 Shapes = dict[str, Shape]
+
+
+class Peaks(NamedTuple):
+    #: In rows, with the highest first. A group that has fewer repeats that one.
+    effects: Floats
+    #: What all but the highest add to the log-likelihood.
+    others: float
 
 
 def unit_groups(bound: BoundModel, column: str) -> Ints:
@@ -178,8 +187,10 @@ class Density:
             share[lost] *= 0.4 * (left > 1)
         return there
 
-    def peak(self, tolerance: float, start: Floats | float = 0.0) -> tuple[Height, Shapes]:
-        """By Newton's method."""
+    def peak(
+        self, tolerance: float, start: Floats | float = 0.0, central: bool = True
+    ) -> tuple[Height, Shapes]:
+        """By Newton's method. ``central`` differences give the last curvatures more digits."""
         here = self.at(np.zeros(self.effects.size) + start)
         shapes, last = self.shapes(here), np.inf
         for _ in range(_MOST_STEPS if np.isfinite(here.total) else 0):
@@ -191,24 +202,28 @@ class Density:
             here, moved = there, np.abs(there.z - here.z).max()
             if not moved > tolerance:
                 break
-        return here, self.shapes(here, central=True)
+        return here, self.shapes(here, central)
 
-    def peaks(self) -> Floats:
-        """The effects at each group's peaks, in rows by falling mass.
-
-        A group with fewer repeats its first. The groups must be apart.
-        """
+    def peaks(self) -> Peaks:
+        """The groups must be apart."""
         (column,), groups = self.columns, np.arange(self.n_pieces)
-        half = 2 * np.random.default_rng(0).standard_normal((_STARTS // 2, self.effects.size))
-        half[:2] = np.sign(half[:2]) * [[3], [6]] / np.sqrt(self.effects.widths[column])
-        found = [self.peak(1e-3, x * self.free) for x in (0.0, *half, *-half)]
+        aims = np.random.default_rng(0).standard_normal((len(_RADII), *self.effects.shapes[column]))
+        aims *= aims.shape[-1] ** 0.25 / np.linalg.norm(aims, axis=-1, keepdims=True)
+        half = np.array([self.along(column, x * y) for x, y in zip(_RADII, aims, strict=True)])
+        found = [self.peak(1e-2, start, central=False) for start in (0.0, *half, *-half)]
         z = np.array([self.effects.of(column, top.z) for top, _ in found])
-        masses = np.array([top.values + shapes[column].log_volume for top, shapes in found])
-        masses = np.nan_to_num(masses, nan=-np.inf)
-        lowest, kept = masses.max(axis=0) - _NEGLIGIBLE, [z[masses.argmax(axis=0), groups]]
+        heights = np.nan_to_num([top.values for top, _ in found], nan=-np.inf)
+        masses = heights + [shapes[column].log_volume for _, shapes in found]
+        first, rest = heights.argmax(axis=0), np.zeros(len(groups))
+        masses, kept = (
+            np.nan_to_num(masses - masses[first, groups], nan=-np.inf),
+            [z[first, groups]],
+        )
         while len(kept) < _MOST_PEAKS:
-            masses[np.abs(z - kept[-1]).max(axis=-1) < 0.05] = -np.inf
-            if not (more := masses.max(axis=0) > lowest).any():
+            masses[np.abs(z - kept[-1]).max(axis=-1) < 0.1] = -np.inf
+            if not (more := masses.max(axis=0) > -_NEGLIGIBLE).any():
                 break
             kept.append(np.where(more[:, None], z[masses.argmax(axis=0), groups], kept[0]))
-        return np.array([self.sd * self.along(column, x) for x in kept])
+            rest += np.exp(masses.max(axis=0))
+        effects = np.array([self.sd * self.along(column, x) for x in kept])
+        return Peaks(effects, float(np.log1p(rest).sum()))

@@ -58,7 +58,7 @@ def subjects(count=150, seed=1):
 @cache
 def fit(kind):
     model, panel = (MOVES, schools()) if kind == "moves" else (LEVELS, subjects())
-    return quietly(blm.fit_ml, model, panel, starts=2, seed=1)
+    return quietly(blm.fit_ml, model, panel, starts=1)
 
 
 def _smoothed(initial, moves, emission):

@@ -13,6 +13,8 @@ from tests.pooling import direct
 from tests.pooling.direct import LEVELS, MOVES, integrate
 from tests.table import quietly
 
+LEVELS_GROUP = pytest.mark.xdist_group("levels")
+
 
 def second_state(frame):
     return frame["p_2"].to_numpy()
@@ -69,14 +71,37 @@ def test_where_the_effects_are_normal_it_is_the_linear_mixed_model():
 
 
 def test_small_groups_get_a_warning_with_the_size_of_the_error():
+    model = blm.LatentMarkov(1, blm.Rasch("a", formula="(1 | id)"))
+    truth = {"initial": [1], "transition": [[1]], "ability": [0], "difficulty_a": 0.5}
+    panel = blm.simulate(model, truth | {"response_a_id_sd": 2}, n_subjects=500, n_times=3, seed=1)
+    with pytest.warns(blm.FitWarning, match="too small for Laplace"):
+        fit = blm.fit_ml(model, panel, starts=1)
+    logits = stats.norm(-fit.params["difficulty_a"].item(), fit.params["response_a_id_sd"].item())
+    exact = np.log(
+        [logits.expect(lambda x, n=n: expit(x) ** n * expit(-x) ** (3 - n)) for n in range(4)]
+    )
+    error = exact[panel.frame.groupby("id")["a"].sum()].sum() - fit.loglik
+    said = float(fit.warnings[0].split("by about ")[1].split(",")[0])
+    assert said == pytest.approx(error, abs=0.5)
+
+
+@LEVELS_GROUP
+def test_where_effects_have_two_peaks_the_fit_is_the_maximum_of_the_true_integral():
     fit = direct.fit("levels")
-    (message,) = (x for x in fit.warnings if "too small for Laplace" in x)
-    error = integrate(fit.params, fit.panel.frame)[0].sum() - fit.loglik
-    assert float(message.split("by about ")[1].split(",")[0]) == pytest.approx(error, abs=0.7)
-    assert error > 2
+    assert fit.warnings == []
+
+    def loglik(name, change):
+        return integrate(dict(fit.params) | {name: fit.params[name] + change}, fit.panel.frame)[
+            0
+        ].sum()
+
+    assert fit.loglik == pytest.approx(loglik("initial", 0), abs=0.3)
+    for name in ("response_g_id_sd", "response_g_sd"):
+        se = fit.se[name].item()
+        assert abs(loglik(name, se / 10) - loglik(name, -se / 10)) * 5 < 0.1
 
 
-@pytest.mark.parametrize("kind", ["moves", "levels"])
+@pytest.mark.parametrize("kind", ["moves", pytest.param("levels", marks=LEVELS_GROUP)])
 @pytest.mark.parametrize("new", [False, True])
 def test_decoding_integrates_the_effects_of_old_and_new_groups_out(kind, new):
     fit = direct.fit(kind)
@@ -90,6 +115,7 @@ def test_decoding_integrates_the_effects_of_old_and_new_groups_out(kind, new):
     assert gaps.max() < 0.05
 
 
+@LEVELS_GROUP
 def test_filtering_and_forecasts_know_a_subjects_effect_only_from_its_past():
     fit = direct.fit("levels")
     frame = fit.panel.frame.query("id <= 30")

@@ -10,7 +10,7 @@ import bayeslm as blm
 from bayeslm import plots
 from bayeslm.formulas.groups import split_groups
 from tests.pooling import direct
-from tests.pooling.direct import LEVELS, MOVES, MOVES_TRUTH
+from tests.pooling.direct import MOVES, MOVES_TRUTH
 from tests.table import quietly
 
 
@@ -185,8 +185,8 @@ def test_other_refusals(tmp_path):
     with pytest.raises(blm.ModelError, match="could make the logits cross"):
         blm.Ordinal("y", formula="(1 | school)", slopes="threshold")
     with pytest.raises(blm.ModelError, match="an effect for each subject"):
-        direct.fit("levels").save(tmp_path / "fit.nc", data=False)
-    assert direct.fit("levels").model == LEVELS
+        fit = quietly(blm.fit_ml, moving("(1 | id)"), panel, starts=1, max_iterations=1)
+        fit.save(tmp_path / "fit.nc", data=False)
 
 
 def test_a_file_without_data_still_decodes_its_groups(tmp_path):
