@@ -149,7 +149,7 @@ def _climb_pooled(
     structure, typical, likelihood = bound.structure, bound.given, attrgetter("likelihood")
     first = enter(typical.likelihood, structure, theta)
     led = _accelerated_em(Maximiser(typical), first, 0.0, [], _LEADING_STEPS).theta
-    theta = first.theta if bound.loglik(first.theta) >= bound.loglik(led) else led
+    theta = max(first.theta, led, key=bound.rough_loglik)
     point = climb.climb_integrated(likelihood, bound, theta, tolerance, trace, limit)
     # Effects against a reference state would make each choice of it another model. It is to be
     # the lowest state, whichever fits best.

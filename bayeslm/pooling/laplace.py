@@ -79,7 +79,8 @@ class Laplace(BoundModel):
         peaks = density.peaks()
         if peaks.others > _OTHER_PEAKS:
             rng, other = np.random.default_rng(0), Summed.__new__(Summed)
-            nodes = Integral(self.given, self.columns[0], theta, rng, 1, peaks).nodes(density)
+            effort = 2 if max(self.structure.effects.widths.values()) == 1 else 1
+            nodes = Integral(self.given, self.columns[0], theta, rng, effort, peaks).nodes(density)
         start, split = density.standard(peaks.effects[0]), len(peaks.effects) > 1
         vars(other).update(vars(self), _start=start, split=split)
         if isinstance(other, Summed):
@@ -112,6 +113,11 @@ class Laplace(BoundModel):
         """`unit_loglik` near a ``typical`` theta, on random points and with no approximation."""
         integral = Integral(self.given, self.columns[0], typical, rng, effort)
         return lambda theta: integral.logliks(theta)[self.present]
+
+    def rough_loglik(self, theta: Floats) -> float:
+        """At whichever peaks are nearest to zero."""
+        density = Density(self.given, theta, self.structure.likelihood_tape, self.columns)
+        return float(self.unit_weights @ self._values(*density.peak(_ROUGH)))
 
     def loglik(self, theta: Floats) -> float:
         return float(self.unit_weights @ self.unit_loglik(theta))

@@ -84,7 +84,7 @@ def test_a_deviation_of_zero_is_a_boundary_and_the_model_without_the_term():
 
 def test_effects_do_not_count_towards_the_limit_on_parameters():
     panel = direct.schools(6000, 1)
-    post = quietly(blm.sample, replace(MOVES, fixed=MOVES_TRUTH), panel, 3, 1, 1, tune=10)
+    post = quietly(blm.sample, replace(MOVES, fixed=MOVES_TRUTH), panel, 3, 1, 1, tune=10, starts=1)
     assert (post.n_params, post.params["transition_school_effect"].shape) == (0, (6000, 2, 2))
 
 
