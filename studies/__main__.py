@@ -1,4 +1,4 @@
-"""``python -m studies [coverage] [calibration] [lr_test]`` prints each study's table."""
+"""``python -m studies [coverage] [calibration] [lr_test] [survey]`` prints each study's table."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 from bayeslm.parallel import cores
-from studies import replicates
+from studies import replicates, surveys
 from studies.designs import DESIGNS
 
 Run = Callable[[Callable[[str, int], pd.Series], str, int], pd.DataFrame]
@@ -31,22 +31,29 @@ def header(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def coverage(run: Run, designs: list[str]) -> None:
-    header(
-        "Model", "Panels", "Parameters", "Mean coverage", "Lowest", "Highest", "Monte Carlo band"
+def _coverage_header(first: str) -> None:
+    header(first, "Panels", "Parameters", "Mean coverage", "Lowest", "Highest", "Monte Carlo band")
+
+
+def _coverage_row(name: str, hits: pd.DataFrame) -> None:
+    shares, (n, count) = hits.mean(), hits.shape
+    # A band that all the parameters stay inside together, 95 times in 100.
+    band = [f"{x / n:.3f}" for x in stats.binom.interval(1 - 0.05 / count, n, 0.95)]
+    row(
+        name, n, count, *(f"{x:.3f}" for x in shares.agg(["mean", "min", "max"])), " to ".join(band)
     )
+
+
+def coverage(run: Run, designs: list[str]) -> None:
+    _coverage_header("Model")
     for name in designs:
-        hits = run(replicates.coverage, name, 500)
-        shares, (n, count) = hits.mean(), hits.shape
-        # A band that all the parameters stay inside together, 95 times in 100.
-        band = [f"{x / n:.3f}" for x in stats.binom.interval(1 - 0.05 / count, n, 0.95)]
-        row(
-            name,
-            n,
-            count,
-            *(f"{x:.3f}" for x in shares.agg(["mean", "min", "max"])),
-            " to ".join(band),
-        )
+        _coverage_row(name, run(replicates.coverage, name, 500))
+
+
+def survey(run: Run, designs: list[str]) -> None:
+    _coverage_header("Method")
+    for name in ("pseudo-likelihood", "pseudo-posterior", "design ignored"):
+        _coverage_row(name, run(surveys.coverage, name, 300))
 
 
 def calibration(run: Run, designs: list[str]) -> None:
@@ -79,7 +86,7 @@ def lr_test(run: Run, designs: list[str]) -> None:
         row(name, len(rejected), f"{share:.3f}", f"{math.sqrt(0.05 * 0.95 / len(rejected)):.3f}")
 
 
-STUDIES = {study.__name__: study for study in (coverage, calibration, lr_test)}
+STUDIES = {study.__name__: study for study in (coverage, calibration, lr_test, survey)}
 
 
 def replicate(

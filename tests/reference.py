@@ -11,7 +11,7 @@ from tests.table import quietly
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 #: The topics for which the library has no model yet.
-UNBUILT = {"survey", "continuous"}
+UNBUILT = {"continuous"}
 CASES = {
     name: found
     for file in (SHARED / "reference.toml", SHARED / "reference_next.toml")

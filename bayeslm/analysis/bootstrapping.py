@@ -25,6 +25,7 @@ from bayeslm.parallel import one_blas_thread, progress_bar, run_tasks, seeds, wh
 from bayeslm.pooling.laplace import integrated
 from bayeslm.results.base import estimate_of
 from bayeslm.results.fit import Fit, likelihood_maximum
+from bayeslm.simulation.generator import refuse_design
 from bayeslm.simulation.replicates import Replicator
 
 if TYPE_CHECKING:
@@ -103,10 +104,7 @@ def _resampled(source: _Source, rng: np.random.Generator) -> BoundModel:
     if draws is None:
         counts = rng.multinomial(round(weights.sum()), weights / weights.sum())
         return source.bound.reweighted(counts.astype(float))
-    counts = np.bincount(rng.integers(draws.size, size=draws.size), minlength=draws.size)
-    return source.bound.reweighted(
-        np.bincount(draws.unit, draws.weight * counts[draws.draw], len(weights))
-    )
+    return source.bound.reweighted(draws.resampled(rng, len(weights)))
 
 
 def _replicate(source: _Source, seed: int) -> list[Run]:
@@ -180,7 +178,8 @@ def bootstrap(
     kind
         ``"parametric"`` simulates from the fit, with the panel's covariates and gaps.
         ``"subject"`` or ``"cluster"`` draws those with replacement. The groups of a group term
-        count as clusters. Their effects belong to one sample alone, and are left out.
+        count as clusters. Their effects belong to one sample alone, and are left out. Under a
+        survey design, ``"cluster"`` draws sampling units within their strata.
     seed, executor, progress
         As in `fit_ml`. The result does not depend on the executor.
     starts
@@ -189,13 +188,15 @@ def bootstrap(
     maximum = likelihood_maximum(fit, "bootstrap needs a result of fit_ml")
     models, starts = [(maximum.structure, maximum.theta)], whole_number("starts", starts, 1)
     bound, grid = maximum.bound, maximum.fitted_panel().grid
+    if kind == "subject" and grid.design and len(grid.design.stratum) < len(grid.weights):
+        raise ModelError('this design sampled subjects together; use kind="cluster"')
     if kind == "parametric":
         source = _Source(models, starts, _replicator(maximum))
     elif kind == "subject" and bound.clustered:
         raise ModelError(
             'the subjects of a cluster are not independent in this model; use kind="cluster"'
         )
-    elif kind == "cluster" and grid.cluster is None and not bound.clustered:
+    elif kind == "cluster" and grid.cluster is None and not (bound.clustered or grid.design):
         raise DataError(
             'the panel has no clusters; give Panel a cluster column, or use kind="subject"'
         )
@@ -241,6 +242,7 @@ def bootstrap_lr_test(
         Starts for each model on each panel. With too few, the p-value comes out too small.
     """
     inner, outer = maxima(restricted, full)
+    refuse_design(outer.fitted_panel(), "a simulated null", "use lr_test, or compare by BIC")
     statistic = likelihood_ratio(inner, outer)
     if restricted.rank > full.rank:
         raise ModelError("the first model has more parameters; pass the restricted fit first")

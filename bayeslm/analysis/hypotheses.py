@@ -27,6 +27,8 @@ class HypothesisTest:
         null distribution. Empty for a bootstrap.
     replicates : numpy.ndarray
         A bootstrap's statistics; otherwise empty.
+    scaling : float
+        What a likelihood ratio was divided by, under a survey design or sandwich errors.
     """
 
     statistic: float
@@ -35,6 +37,7 @@ class HypothesisTest:
     distribution: str
     weights: Floats
     replicates: Floats = field(default_factory=lambda: np.empty(0))
+    scaling: float = 1.0
 
     def __repr__(self) -> str:
         null = self.distribution
@@ -43,7 +46,8 @@ class HypothesisTest:
             null += f" with weights {', '.join(shares)}"
         elif null == "bootstrap":
             null += f" of {len(self.replicates)} replicates"
-        outcome = f"statistic {self.statistic:.3f}, df {self.df}, p-value {self.pvalue:.4g}"
+        scaled = f" (divided by {self.scaling:.3f})" * (self.scaling != 1)
+        outcome = f"statistic {self.statistic:.3f}{scaled}, df {self.df}, p-value {self.pvalue:.4g}"
         return f"{outcome}\nnull distribution: {null}"
 
 

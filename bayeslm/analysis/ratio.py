@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from bayeslm.analysis import chibar
@@ -9,10 +11,10 @@ from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
 from bayeslm.analysis.nesting import embed
 from bayeslm.arrays import Bools, Floats
 from bayeslm.data.grid import is_whole
-from bayeslm.errors import DataError, ModelError, warn
+from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.estimates.maximum import Maximum
 from bayeslm.estimates.rank import rank_at
-from bayeslm.hints import Seed
+from bayeslm.hints import ErrorKind, Seed
 from bayeslm.likelihood import starts
 from bayeslm.likelihood.binding import BoundModel, read_other
 from bayeslm.likelihood.information import unit_scores
@@ -31,6 +33,10 @@ _ZERO = 1e-5
 #: States whose expected responses differ by this share of the range have a clear order.
 _APART = 0.02
 _BOOTSTRAP = "use bootstrap_lr_test"
+_FRACTIONS = (
+    "the weights are not whole numbers, and a likelihood-ratio test holds only for counts of "
+    "subjects; pass a survey's weights as sampling_weights"
+)
 
 
 def maxima(restricted: Fit, full: Fit) -> tuple[Maximum, Maximum]:
@@ -61,15 +67,13 @@ def likelihood_ratio(restricted: Maximum, full: Maximum) -> float:
     )
     if restricted.model.clusters or full.model.clusters:
         same = same and np.array_equal(a.cluster, b.cluster)  # type: ignore[arg-type]
-    if not same:
+    designs = [x.design and (x.design.unit.tobytes(), x.design.stratum.tobytes()) for x in (a, b)]
+    if not same or designs[0] != designs[1]:
         raise DataError(
             "the fits are not on the same data; fit both models to one panel and the same items"
         )
     if not is_whole(a.weights).all():
-        warn(
-            "the weights are not whole numbers, and a likelihood-ratio test holds only for counts "
-            'of subjects; for survey weights use wald_test(..., errors="sandwich")'
-        )
+        warn(_FRACTIONS)
     return 2 * (full.search.loglik - restricted.search.loglik)
 
 
@@ -119,7 +123,9 @@ def _covariance(
     return (axes / np.maximum(heights, 1e-9)) @ axes.T, basis, lost
 
 
-def lr_test(restricted: Fit, full: Fit, seed: Seed = 0) -> HypothesisTest:
+def lr_test(
+    restricted: Fit, full: Fit, seed: Seed = 0, *, errors: ErrorKind = "observed"
+) -> HypothesisTest:
     """The likelihood-ratio test of a model against a larger one that contains it.
 
     The null distribution is chi-squared where that is valid. It is chi-bar-squared where the null
@@ -135,6 +141,9 @@ def lr_test(restricted: Fit, full: Fit, seed: Seed = 0) -> HypothesisTest:
         Results of `fit_ml` on the same panel.
     seed
         For the simulations behind the weights.
+    errors
+        ``"sandwich"`` scales the statistic for a wrong model and for clusters, as Mplus does for
+        MLR (Satorra and Bentler, 2001). Under a survey design it is always scaled.
 
     Raises
     ------
@@ -143,7 +152,33 @@ def lr_test(restricted: Fit, full: Fit, seed: Seed = 0) -> HypothesisTest:
     DataError
         If they were not fitted to the same data.
     """
-    return _test(*maxima(restricted, full), seed)
+    inner, outer = maxima(restricted, full)
+    if not outer.robust(errors):
+        return _test(inner, outer, seed)
+    with noting(silent=True) as doubts:
+        plain = _test(inner, outer, seed)
+    for message in (x for x in doubts if x != _FRACTIONS):
+        warn(message)
+    return _scaled(plain, inner, outer)
+
+
+def _scaled(plain: HypothesisTest, restricted: Maximum, full: Maximum) -> HypothesisTest:
+    if plain.distribution != "chi-squared":
+        raise ModelError(
+            "this null is on a boundary, where a scaled statistic has no known distribution; "
+            "compare the models by BIC"
+        )
+    if restricted.n_clusters != full.n_clusters:
+        raise DataError("the fits' panels differ in their clusters; fit both models to one panel")
+    scaling = (full.rank * full.scaling - restricted.rank * restricted.scaling) / plain.df
+    if not scaling > 0:
+        raise ModelError(
+            f"the scaling of this test comes out as {scaling:.2f}, which happens in small samples "
+            "and under a poor null; use wald_test, or compare the models by BIC"
+        )
+    return dataclasses.replace(
+        chi_squared_test(plain.statistic / scaling, plain.df), scaling=scaling
+    )
 
 
 def _test(restricted: Maximum, full: Maximum, seed: Seed) -> HypothesisTest:

@@ -20,11 +20,13 @@ from bayeslm.hints import Criterion, Executor, Seed
 from bayeslm.ml.fit import fit_ml
 from bayeslm.model.description import check_model
 from bayeslm.model.latent_markov import LatentMarkov
+from bayeslm.model.observations import check_panel
 from bayeslm.parallel import progress_bar, whole_number
 from bayeslm.parts.spec import Spec
 from bayeslm.results.base import estimate_of
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
+from bayeslm.simulation.generator import refuse_design
 
 #: A candidate's number of states, or its numbers of states and classes.
 Key = int | tuple[int, ...]
@@ -156,6 +158,8 @@ def select(
     check_model(model)
     if criterion not in RULES:
         raise ModelError(f"criterion must be one of {', '.join(RULES)}, not {criterion!r}")
+    if RULES[criterion].bayesian:
+        refuse_design(check_panel(panel), RULES[criterion].title, "choose by BIC")
     ranges = {"states": _counts("states", states)}
     if classes is not None:
         ranges["classes"] = _counts("classes", classes)

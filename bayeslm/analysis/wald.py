@@ -46,6 +46,11 @@ def wald_test(
             f"a coefficient of {term!r} is infinite or not identified, so it has no Wald test; "
             "use lr_test"
         )
+    if maximum.surveyed and maximum.n_clusters <= len(contrasts):
+        raise DataError(
+            f"the design has {maximum.n_clusters - 1} degrees of freedom, too few to test "
+            f"{len(contrasts)} coefficients at once; test fewer, or use lr_test"
+        )
     if errors == "sandwich" and maximum.n_clusters <= len(contrasts):
         raise DataError(
             f"sandwich errors from {maximum.n_clusters} clusters cannot test {len(contrasts)} "

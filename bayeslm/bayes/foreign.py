@@ -8,7 +8,7 @@ import numpy as np
 
 from bayeslm import compat
 from bayeslm.arrays import Array, Floats
-from bayeslm.bayes.model import reordering
+from bayeslm.bayes.model import UNCORRECTED, reordering
 from bayeslm.bayes.nuts import labelled
 from bayeslm.bayes.variables import offsets_name, possible_names
 from bayeslm.data.panel import Panel
@@ -145,5 +145,6 @@ def as_posterior(idata: compat.InferenceData, model: LatentMarkov, panel: Panel)
                 "states or classes were renumbered in some draws, but your own variables keep the "
                 "sampler's numbering; read anything by state from the model's variables"
             )
+        result.warn(*[UNCORRECTED] * result.surveyed)
         result.review()
         return Posterior(result)

@@ -156,6 +156,16 @@ def _left_out(best: Run, other: Run, reason: str) -> str:
     )
 
 
+def _need(first: Draws) -> str | None:
+    """What is lacking for modes to be weighed."""
+    if first.surveyed:
+        return "a true likelihood, which a survey design does not give"
+    if is_rough(first.bound):
+        return "independent groups of one column"
+    least = 2 * fewest_draws(first.structure.size)
+    return f"{least:,} draws in all, so raise draws" if len(first.flat) < least else None
+
+
 def over_modes(
     labeller: Labeller,
     modes: list[Run],
@@ -167,15 +177,13 @@ def over_modes(
     bound, first = labeller.bound, around(modes[0])
     close = [run for run in modes if run.value > modes[0].value - _HOPELESS]
     masses = [_laplace(bound, run) for run in close] if len(close) > 1 else [0.0]
-    basins, doubts, least = [_Basin(modes[0], first)], [], fewest_draws(bound.structure.size)
+    basins, doubts = [_Basin(modes[0], first)], []
     for run, mass in list(zip(close, masses, strict=True))[1:]:
         if mass < max(masses) - _WORTH or any(
             _visited(x.draws, labeller, run.theta) for x in basins
         ):
             continue
-        if len(first.flat) < 2 * least or is_rough(bound):
-            need = f"{2 * least:,} draws in all, so raise draws"
-            need = "independent groups of one column" if is_rough(bound) else need
+        if need := _need(first):
             doubts = [_left_out(modes[0], run, f"weighing modes needs {need}")]
             break
         basins.append(_Basin(run, around(run)))

@@ -30,6 +30,10 @@ from bayeslm.model.substitution import Substitution, TracedModel
 
 #: These graphs are tiny and the kernel does the work, so compiling would cost more than it saves.
 UNCOMPILED = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
+UNCORRECTED = (
+    "a PyMC model takes a survey's weights but not its design, so its posterior is usually too "
+    "narrow; sample corrects that"
+)
 
 
 def reordering(theirs: Iterable[object], ours: Iterable[object]) -> list[int] | None:
@@ -230,6 +234,8 @@ def build(
     if not isinstance(observed, bool | np.bool_):
         raise ModelError(f"observed must be True or False, not {observed!r}")
     bound = bind(model, panel)
+    if panel.grid.design:
+        warn(UNCORRECTED)
     built = None if parameters is None else pm.Model.get_context(error_if_none=False)
     built = pm.Model() if built is None else built
     add_model(built, bound, parameters or {}, panel if observed else None)

@@ -21,6 +21,7 @@ from bayeslm.errors import ModelError, noting, warn
 from bayeslm.estimates.checks import quadrature, rare_mode
 from bayeslm.estimates.draws import Draws
 from bayeslm.estimates.evidence import log_prior
+from bayeslm.estimates.pseudo import to_design
 from bayeslm.hints import Executor, Seed
 from bayeslm.likelihood.alignment import align
 from bayeslm.likelihood.binding import BoundModel, bind, read_other
@@ -99,6 +100,18 @@ def labelled(
     return posterior
 
 
+def _corrected(drawn: Draws, labeller: Labeller, mode: Floats) -> Draws:
+    """A pseudo-posterior, with the spread of its survey design."""
+    bound, panel = labeller.bound, drawn.fitted_panel()
+    if not len(mode):
+        return drawn
+    mode = align(labeller, drawn.read()[1], mode[None], drawn.flat.mean(axis=0)).thetas[0]
+    with noting(silent=True) as doubts:
+        theta = to_design(bound, panel.grid, mode, drawn.theta)
+    warnings, known = [*drawn.warnings, *doubts], {"bound": bound}
+    return Draws(bound.structure, panel, bound.n_subjects, theta, drawn.stats, warnings, known)
+
+
 def sample(
     model: LatentMarkov,
     panel: Panel,
@@ -117,7 +130,8 @@ def sample(
     EM finds the modes first, and the chains start spread around the best. Any other that holds
     real mass gets chains of its own, and its share of the draws; see `Posterior.modes`. Within a
     mode, states and classes have the same labels in every draw. Poor convergence raises a
-    `FitWarning`.
+    `FitWarning`. Under a survey design it is the pseudo-posterior, with its spread corrected to the
+    design.
 
     Parameters
     ----------
@@ -163,9 +177,9 @@ def sample(
 
         def around(run: Run) -> Draws:
             own = chain_seeds if run is modes[0] else seeds(rng, len(chain_seeds))
-            return relabel(
-                run, *run_chains(bound, run.theta, own, settings, executor, progress), True
-            )
+            chained = run_chains(bound, run.theta, own, settings, executor, progress)
+            found = relabel(run, *chained, True)
+            return _corrected(found, labeller, run.theta) if panel.grid.design else found
 
         rng = np.random.default_rng(chain_seeds)
         posterior, unexplored = over_modes(labeller, modes, around, relabel, rng)

@@ -13,7 +13,7 @@ from bayeslm.errors import suggest
 
 METHODS = ("ml", "map", "posterior")
 #: The flags that stand in for keys of a model file's [data] table.
-COLUMN_FLAGS = ("id", "time", "weights", "cluster")
+COLUMN_FLAGS = ("id", "time", "weights", "cluster", "sampling_weights", "strata", "psu")
 FILE_FLAGS = ("sep", "encoding", "decimal", "na_values", "sheet", "dayfirst", "names")
 
 
@@ -67,6 +67,9 @@ def _add_source(parser: _Parser, name: str, what: str, data: str) -> None:
     add("--time", metavar="COLUMN", help="the occasions")
     add("--weights", metavar="COLUMN", help="frequency weights")
     add("--cluster", metavar="COLUMN", help="groups of subjects")
+    add("--sampling-weights", metavar="COLUMN", help="a survey's weights")
+    add("--strata", metavar="COLUMN", help="a survey's strata")
+    add("--psu", metavar="COLUMN", help="a survey's sampling units, within their strata")
     add("--sep", type=_separator, help="the character between columns, or tab")
     add("--encoding", help="such as utf-8 or cp1252")
     add("--decimal", metavar="MARK", help="a point or a comma")

@@ -16,7 +16,7 @@ from bayeslm.cli import formats
 from bayeslm.cli.arguments import COLUMN_FLAGS, FILE_FLAGS, METHODS, UsageError
 from bayeslm.cli.console import Console
 from bayeslm.cli.model_file import ModelFile, read_model_file
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import SURVEY, Panel
 from bayeslm.errors import DataError, ModelError
 from bayeslm.plain import Plain
 from bayeslm.results.base import Result
@@ -138,10 +138,10 @@ def _panel_for(result: Result, options: Namespace, weighted: bool) -> Panel | No
         if flags:
             raise UsageError(f"--{next(iter(flags)).replace('_', '-')} applies to a DATA file")
         return result.panel
-    roles = estimate_of(result).roles
+    roles = dict(estimate_of(result).roles)
     # New subjects need not come with columns that make no difference to them.
     if not weighted:
-        roles["weights"] = None
+        roles |= dict.fromkeys(("weights", *SURVEY))
     if result.model.clusters is None:
         roles["cluster"] = None
     return blm.read_panel(options.data, **roles | flags)

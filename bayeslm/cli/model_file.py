@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from bayeslm import datasets
 from bayeslm.cli.arguments import COLUMN_FLAGS, FILE_FLAGS
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import SURVEY, Panel
 from bayeslm.errors import DataError, ModelError, one_line, suggest
 from bayeslm.files.read import read_panel
 from bayeslm.model.latent_markov import LatentMarkov
@@ -65,7 +65,7 @@ class ModelFile:
             raise DataError(
                 f"{self.path} names no data; give a DATA file, or add file or dataset to [data]"
             )
-        _refuse_unused(flags, (*_FILE_KEYS, "weights"), "a simulated panel")
+        _refuse_unused(flags, (*_FILE_KEYS, "weights", *SURVEY), "a simulated panel")
         return self.design.draw(self.model, options)
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayeslm.data.dates import date_readings
+from bayeslm.data.design import Design
 from bayeslm.data.labels import factorize, natural_order, show, show_all
 from bayeslm.data.numbered import positions_in_time
 from bayeslm.errors import DataError, warn
@@ -20,6 +21,8 @@ MAX_CELLS = 100_000_000
 MAX_CELLS_PER_ROW = 100
 # A grid this small is harmless however empty it is.
 _SMALL_GRID = 100_000
+#: The columns of the sampling weights, the strata and the sampling units.
+Survey = tuple[str | None, str | None, str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Grid:
     cluster : int32 array (subject,) or None
         Position in ``cluster_ids``.
     cluster_ids : pandas.Index or None
+    design : Design or None
     """
 
     offsets: np.ndarray
@@ -46,6 +50,7 @@ class Grid:
     weights: np.ndarray
     cluster: np.ndarray | None = None
     cluster_ids: pd.Index | None = None
+    design: Design | None = None
 
     def subject_of(self, cells: ArrayLike) -> np.ndarray:
         """The position in ``panel.ids`` of the subject that owns each cell."""
@@ -54,6 +59,11 @@ class Grid:
     def cell_weights(self) -> np.ndarray:
         """The weight of each cell's subject."""
         return np.repeat(self.weights, np.diff(self.offsets))
+
+    def rescaled(self, counted: np.ndarray) -> Grid:
+        """With weights whose mean is 1 among the ``counted`` subjects that have any."""
+        own = self.weights[counted & (self.weights > 0)]
+        return replace(self, weights=self.weights / own.mean()) if len(own) else self
 
 
 def is_whole(weights: np.ndarray) -> np.ndarray:
@@ -136,20 +146,20 @@ def _subject_weights(values: pd.Series, subject: np.ndarray, ids: pd.Index) -> n
 
 
 def _subject_clusters(
-    values: pd.Series, subject: np.ndarray, ids: pd.Index
+    values: pd.Series, subject: np.ndarray, ids: pd.Index, noun: str = "cluster"
 ) -> tuple[np.ndarray, pd.Index]:
     codes, labels = factorize(values)
     if (codes < 0).any():
         raise DataError(
-            f"subject {show(ids[subject[codes < 0].min()])} has a row with no cluster in column "
+            f"subject {show(ids[subject[codes < 0].min()])} has a row with no {noun} in column "
             f"{values.name!r}; fill it in"
         )
     cluster, clash = _per_subject(codes, subject, len(ids))
     if clash is not None:
         raise DataError(
-            f"subject {show(ids[clash])} is in more than one cluster of column {values.name!r} "
+            f"subject {show(ids[clash])} is in more than one {noun} of column {values.name!r} "
             f"({show_all(labels[np.unique(codes[subject == clash])])}); give each subject one "
-            "cluster, and ids that are unique across clusters"
+            f"{noun}, and ids that no two subjects share"
         )
     return cluster, labels.rename(values.name)
 
@@ -221,8 +231,29 @@ def _warn_of_own_times(rows: int, ids: pd.Index, times: pd.Index) -> None:
     )
 
 
+def _with_design(
+    grid: Grid, frame: pd.DataFrame, subject: np.ndarray, ids: pd.Index, survey: Survey
+) -> Grid:
+    """Without ``psu``, any clusters are the sampling units."""
+    weights, strata, psu = survey
+    if weights is not None:
+        grid = replace(grid, weights=_subject_weights(frame[weights], subject, ids))
+    codes = [
+        None if name is None else _subject_clusters(frame[name], subject, ids, noun)[0]
+        for name, noun in ((strata, "stratum"), (psu, "sampling unit"))
+    ]
+    design = Design.of(len(ids), codes[0], grid.cluster if psu is None else codes[1])
+    return replace(grid.rescaled(grid.weights > 0), design=design)
+
+
 def build_grid(
-    frame: pd.DataFrame, id: str, time: str, weights: str | None, cluster: str | None, align: str
+    frame: pd.DataFrame,
+    id: str,
+    time: str,
+    weights: str | None,
+    cluster: str | None,
+    align: str,
+    survey: Survey,
 ) -> tuple[Grid, pd.Index, pd.Index]:
     """Lay out a long frame without sorting it; return the grid, the ids and the times."""
     subject, ids = _code_key(frame[id], "id")
@@ -256,6 +287,8 @@ def build_grid(
         np.ones(n) if weights is None else _subject_weights(frame[weights], subject, ids),
         *(() if cluster is None else _subject_clusters(frame[cluster], subject, ids)),
     )
+    if any(name is not None for name in survey):
+        grid = _with_design(grid, frame, subject, ids, survey)
     if has_own_times(grid, times):
         _warn_of_own_times(len(frame), ids, times)
     return grid, ids, times

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayeslm.data.frames import find_column
 from bayeslm.data.labels import as_levels, factorize, loose, match_levels, plain, show, show_all
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import Panel, is_weighted
 from bayeslm.errors import DataError, warn
 from bayeslm.hints import Label
 
@@ -118,7 +118,7 @@ def _seen(panel: Panel, item: str) -> tuple[pd.Index, float]:
     values = _values(panel, item)
     codes, labels = factorize(values)
     responses = float(np.count_nonzero(codes >= 0))
-    if panel.weights is not None:
+    if is_weighted(panel):
         totals = np.bincount(
             _by_cell(panel, codes, -1) + 1, panel.grid.cell_weights(), len(labels) + 1
         )[1:]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,15 @@ from bayeslm.data.labels import show, show_all
 from bayeslm.errors import DataError, noting, suggest
 from bayeslm.hints import Align, Fill, Frame, Label
 
+SURVEY = ("sampling_weights", "strata", "psu")
 #: The arguments of a panel beside its frame.
-ROLES = ("id", "time", "weights", "cluster", "align", "fill")
+ROLES = ("id", "time", "weights", "cluster", "align", "fill", *SURVEY)
+
+
+class SurveyRoles(TypedDict):
+    sampling_weights: str | None
+    strata: str | None
+    psu: str | None
 
 
 class Panel:
@@ -38,6 +46,10 @@ class Panel:
         Start every chain at the first occasion, or at the subject's own first row.
     fill : {None, "carry"}
         With "carry", a missing covariate takes the subject's last known value.
+    sampling_weights, strata, psu : str, optional
+        A survey's design, by columns that are constant within a subject; any of them alone works.
+        The sampling units in ``psu`` are read within their strata. To analyse a subpopulation,
+        give the others the weight 0, and keep their rows.
 
     Attributes
     ----------
@@ -68,27 +80,41 @@ class Panel:
         *,
         align: Align = "first",
         fill: Fill | None = None,
+        sampling_weights: str | None = None,
+        strata: str | None = None,
+        psu: str | None = None,
     ) -> None:
         if align not in ("first", "entry"):
             hint = suggest(align, ["first", "entry"])
             raise DataError(f"align must be 'first' or 'entry', not {align!r}.{hint}")
         if fill not in (None, "carry"):
             raise DataError(f"fill must be 'carry' or None, not {fill!r}")
-        self.frame = with_index_columns(to_pandas(frame), [id, time, weights, cluster])
+        survey = (sampling_weights, strata, psu)
+        if weights is not None and survey != (None,) * 3:
+            raise DataError(
+                "weights are counts of equal subjects, which a survey design cannot place; for a "
+                "survey's weights use sampling_weights"
+            )
+        self.frame = with_index_columns(to_pandas(frame), [id, time, weights, cluster, *survey])
         columns = self.frame.columns
         self.id: str = find_column(columns, id)
         self.time: str = find_column(columns, time)
         self.weights: str | None = None if weights is None else find_column(columns, weights)
         self.cluster: str | None = None if cluster is None else find_column(columns, cluster)
+        found = [None if name is None else find_column(columns, name) for name in survey]
+        self.sampling_weights: str | None = found[0]
+        self.strata: str | None = found[1]
+        self.psu: str | None = found[2]
         self.align = align
         self.fill = fill
         if self.id == self.time:
             raise DataError(f"id and time are both {self.id!r}; they must be different columns")
         if not len(self.frame):
             raise DataError("the data has no rows")
+        survey = (self.sampling_weights, self.strata, self.psu)
         with noting() as self.warnings:
             self.grid, self.ids, self.times = build_grid(
-                self.frame, self.id, self.time, self.weights, self.cluster, align
+                self.frame, self.id, self.time, self.weights, self.cluster, align, survey
             )
 
     @classmethod
@@ -103,6 +129,9 @@ class Panel:
         times: Iterable[Label] | None = None,
         align: Align = "first",
         fill: Fill | None = None,
+        sampling_weights: str | None = None,
+        strata: str | None = None,
+        psu: str | None = None,
     ) -> Panel:
         """Make a panel from one row a subject.
 
@@ -115,14 +144,27 @@ class Panel:
             None where it was not recorded. A subject's rows end at its last recorded value.
         id : str, optional
             By default the column "id", or 1, 2, ... where there is none.
-        weights, cluster, align, fill
+        weights, cluster, align, fill, sampling_weights, strata, psu
             As for `Panel`.
         times : sequence, optional
             The labels of the new column "time"; by default 1, 2, ...
         """
-        wide = with_index_columns(to_pandas(frame), [id, weights, cluster])
+        wide = with_index_columns(
+            to_pandas(frame), [id, weights, cluster, sampling_weights, strata, psu]
+        )
         long, id = wide_to_long(wide, mapping, id, times, from_entry=align == "entry")
-        return cls(long, id, "time", weights, cluster, align=align, fill=fill)
+        return cls(
+            long,
+            id,
+            "time",
+            weights,
+            cluster,
+            align=align,
+            fill=fill,
+            sampling_weights=sampling_weights,
+            strata=strata,
+            psu=psu,
+        )
 
     def column(
         self, name: str, cells: ArrayLike | None = None, *, lag: int = 0, carry: bool = False
@@ -144,13 +186,13 @@ class Panel:
         Returns
         -------
         pandas.Series
-            Missing at missed waves, where only the id, time, weight and cluster are known.
+            Missing at missed waves, where only the id, time, weight, cluster and design are known.
         """
         found = find_column(self.frame.columns, name)
         values, grid = self.frame[found], self.grid
         if lag < 0:
             raise DataError(f"a lag of {name!r} must be zero or more, not {lag}")
-        per_subject = found in (self.id, self.weights, self.cluster)
+        per_subject = found in subject_columns(self)
         if not (lag or carry or per_subject or found == self.time):
             rows = grid.row if cells is None else grid.row[np.asarray(cells, dtype=np.intp)]
             return take(values, rows).rename(name)
@@ -199,7 +241,7 @@ class Panel:
 
     def _facts(self) -> dict[str, str]:
         grid = self.grid
-        keys = (self.id, self.time, self.weights, self.cluster)
+        keys = (self.time, *subject_columns(self))
         facts = {
             "subjects": f"{len(self.ids):,} ({self.id})",
             "occasions": f"{len(self.times):,} ({self.time}: {show_all(self.times[:9])})",
@@ -211,6 +253,9 @@ class Panel:
             facts["total weight"] = f"{grid.weights.sum():,.10g} ({self.weights})"
         if grid.cluster_ids is not None:
             facts["clusters"] = f"{len(grid.cluster_ids):,} ({self.cluster})"
+        if grid.design is not None:
+            weights = f", weighted by {self.sampling_weights}" * bool(self.sampling_weights)
+            facts["design"] = f"{grid.design}{weights}"
         facts["columns"] = show_all((c for c in self.frame.columns if c not in keys), 20)
         if self.align != "first":
             facts["align"] = self.align
@@ -230,3 +275,24 @@ class Panel:
         # These classes keep MathJax from reading labels with dollar signs as mathematics.
         ignore = "tex2jax_ignore mathjax_ignore"
         return f'<table class="{ignore}"><caption>Panel</caption>{rows}</table>'
+
+
+def subject_columns(panel: Panel) -> list[str]:
+    """Those with a role that are constant within a subject."""
+    names = (
+        panel.id,
+        panel.weights,
+        panel.cluster,
+        panel.sampling_weights,
+        panel.strata,
+        panel.psu,
+    )
+    return [name for name in names if name is not None]
+
+
+def survey_of(panel: Panel) -> SurveyRoles:
+    return {"sampling_weights": panel.sampling_weights, "strata": panel.strata, "psu": panel.psu}
+
+
+def is_weighted(panel: Panel) -> bool:
+    return panel.weights is not None or panel.sampling_weights is not None

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats
-from bayeslm.data.panel import ROLES, Panel
+from bayeslm.data.panel import ROLES, SURVEY, Panel
 from bayeslm.decoding.decoder import Decoder
 from bayeslm.decoding.filtering import filtered, so_far
 from bayeslm.errors import DataError, noting, warn
@@ -165,6 +165,10 @@ class Estimate:
     def roles(self) -> dict[str, str | None]:
         """The arguments of the fitted `Panel`."""
         return {role: getattr(self.fitted_panel(), role) for role in ROLES}
+
+    @property
+    def surveyed(self) -> bool:
+        return any(self.roles[role] is not None for role in SURVEY)
 
     @cached_property
     def fingerprint(self) -> float:

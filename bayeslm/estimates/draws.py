@@ -28,6 +28,7 @@ from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread
 from bayeslm.pooling.laplace import integrable
 from bayeslm.simulation import predictive
+from bayeslm.simulation.generator import refuse_design
 from bayeslm.simulation.replicates import Replicator
 
 if TYPE_CHECKING:
@@ -101,6 +102,7 @@ class Draws(Estimate):
     @cached_property
     def log_evidence(self) -> Evidence:
         self._check_priors("pm.sample_smc")
+        refuse_design(self.fitted_panel(), "the evidence", "compare fits by BIC")
         if self.structure.effects:
             self._check_effects()
         if self.worst["ess_bulk"] < _USELESS_ESS:
@@ -263,7 +265,9 @@ class Draws(Estimate):
     def headline(self) -> list[str]:
         worst, (chains, draws, _) = self.worst, self.theta.shape
         return [
-            f"Posterior: {self.size()}",
+            f"{'Pseudo-posterior' if self.surveyed else 'Posterior'}: {self.size()}",
+            *["its spread is corrected to the survey design"]
+            * (self.surveyed and self.own is None),
             f"{chains} chains of {draws} draws; R-hat at most {worst['r_hat']:.3f}, "
             f"bulk ESS at least {worst['ess_bulk']:.0f}, divergences {worst['divergences']}",
             *self._about_modes(),

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayeslm.arrays import Bools, Floats
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError, ModelError, noting, warn
+from bayeslm.errors import ModelError, noting
 from bayeslm.estimates import checks
 from bayeslm.estimates.base import Estimate, Method
 from bayeslm.estimates.derived import Quantities
@@ -23,6 +23,7 @@ from bayeslm.estimates.standard_errors import (
     Errors,
     Uncertainty,
     at_maximum,
+    check_units,
     interval,
     sampling_units,
 )
@@ -35,7 +36,6 @@ from bayeslm.parallel import one_blas_thread
 from bayeslm.parameters import BOUNDARY
 from bayeslm.pooling.laplace import Laplace
 
-_FEW_CLUSTERS = 30
 #: With fewer subjects, log n is below the 2 that AIC charges for a parameter.
 _FEW_SUBJECTS = 8
 #: Finding flat directions takes two passes a parameter. Above this cost it waits for the errors.
@@ -132,7 +132,8 @@ class Maximum(Estimate):
     def penalty(self, criterion: str) -> float:
         """What an information criterion charges for each parameter."""
         size = self.bic_size
-        return {"aic": 2.0, "bic": math.log(size), "sabic": math.log((size + 2) / 24)}[criterion]
+        usual = {"aic": 2.0, "bic": math.log(size), "sabic": math.log((size + 2) / 24)}[criterion]
+        return usual * self.scaling if self.surveyed else usual
 
     def criterion(self, name: str) -> float:
         return -2 * self.search.loglik + self.structure.size * self.penalty(name)
@@ -169,25 +170,31 @@ class Maximum(Estimate):
     @cached_property
     def n_clusters(self) -> int:
         """The independent units behind sandwich errors: clusters, or else subjects."""
-        units = sampling_units(self.bound, self.fitted_panel().grid, by_cluster=True)
-        return round(self.bound.unit_weights.sum()) if units is None else units.size
+        grid = self.fitted_panel().grid
+        with noting(silent=True):
+            return check_units(self.bound, grid, sampling_units(self.bound, grid, by_cluster=True))
 
     @cached_property
     def sandwich(self) -> Uncertainty:
-        grid, count = self.fitted_panel().grid, self.n_clusters
-        name = self.bound.unit_name if grid.cluster is None else "clusters"
-        if count < 2:
-            raise DataError(f'sandwich errors need many {name}, not one; use errors="observed"')
-        if count < _FEW_CLUSTERS:
-            warn(f"sandwich errors from only {count} {name} are rough, and tend to be too small")
-        units = sampling_units(self.bound, grid, by_cluster=True)
+        grid = self.fitted_panel().grid
+        check_units(self.bound, grid, units := sampling_units(self.bound, grid, by_cluster=True))
         with one_blas_thread():
             return self.uncertainty.sandwich(self._local, units, self.uses_priors)
 
-    def covariance(self, errors: ErrorKind) -> Uncertainty:
+    @property
+    def scaling(self) -> float:
+        """The mean design effect, over the directions that have an error."""
+        usual, robust = self.uncertainty.covariance, self.sandwich.covariance
+        return float(np.mean(np.diagonal(np.linalg.solve(usual, robust)))) if len(usual) else 1.0
+
+    def robust(self, errors: ErrorKind) -> bool:
+        """Whether those errors are a sandwich's. Under a design there are no others."""
         if errors not in ("observed", "sandwich"):
             raise ModelError(f'errors must be "observed" or "sandwich", not {errors!r}')
-        return self.sandwich if errors == "sandwich" else self.uncertainty
+        return errors == "sandwich" or self.surveyed
+
+    def covariance(self, errors: ErrorKind) -> Uncertainty:
+        return self.sandwich if self.robust(errors) else self.uncertainty
 
     def _with_effects(self, errors: ErrorKind) -> Uncertainty:
         known = self.covariance(errors)
@@ -217,7 +224,7 @@ class Maximum(Estimate):
 
     @cached_property
     def errors(self) -> Errors:
-        """From the observed information."""
+        """The usual ones."""
         found = self._cell_errors("observed")
         if found.unidentified.any():
             self.warn(
@@ -280,6 +287,10 @@ class Maximum(Estimate):
         )
         if isinstance(self._local, Laplace):
             self.warn(*small_groups(self._local, self.uncertainty))
+        if self.surveyed:
+            with noting(silent=True) as doubts:
+                _ = self.sandwich
+            self.warn(*doubts)
         cheap = (
             size * self.bound.cost < _FLAT_CHECK_COST
             or search.starts["iterations"].sum() > 4 * size
@@ -292,6 +303,13 @@ class Maximum(Estimate):
         exact = (table["note"] == "boundary") & table["estimate"].between(0, 1)
         return table.assign(estimate=table["estimate"].mask(exact, table["estimate"].round(6)))
 
+    def _about_design(self) -> list[str]:
+        if not self.surveyed:
+            return []
+        return [
+            f"errors and criteria allow for the survey design; scaling factor {self.scaling:.3f}"
+        ]
+
     def headline(self) -> list[str]:
         search, size = self.search, self.structure.size
         flat = " with flat priors" * (not self.uses_priors)
@@ -302,9 +320,12 @@ class Maximum(Estimate):
             criteria += f" (its n is the {self.bic_size:,.10g} occasions)"
         if self.rank < size:
             criteria += f"; both count {size} parameters, but the rank is only {self.rank}"
+        if self.surveyed:
+            criteria = f"pseudo-{criteria}"
         return [
             f"{title}: {self.size()}",
             criteria,
+            *self._about_design(),
             f"{'converged' if search.converged else 'NOT converged'}; "
             f"{self.n_best} of {len(search.starts)} starts reached this mode",
         ]

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.data.design import Design
 from bayeslm.data.grid import Grid, is_whole
-from bayeslm.errors import ModelError
+from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.likelihood.binding import BoundModel, Objective
 from bayeslm.likelihood.information import curvature, unit_scores
 from bayeslm.model.structure import Structure
@@ -25,6 +26,7 @@ _INVOLVED = 0.02
 _STEP = 1e-4
 #: The share of the information from which the prior, and not large samples, governs an error.
 _PRIOR_MATTERS = 0.05
+_FEW_CLUSTERS = 30
 
 
 class Errors(NamedTuple):
@@ -41,10 +43,30 @@ class SamplingUnits(NamedTuple):
     unit: Ints
     weight: Floats
     draw: Ints
+    #: With one, ``draw`` holds the subjects' positions in the panel.
+    design: Design | None = None
 
     @property
     def size(self) -> int:
-        return int(self.draw.max()) + 1
+        """The number of draws; under a design, its degrees of freedom plus one."""
+        return int(self.draw.max() if self.design is None else self.design.degrees(self.draw)) + 1
+
+    def variance(self, scores: Floats) -> Floats:
+        """That of the sum of the kernel's units' ``scores``."""
+        terms = scores[self.unit] * self.weight[:, None]
+        if self.design is not None:
+            return self.design.variance(self.draw, terms)
+        totals = np.zeros((self.size, scores.shape[1]))
+        np.add.at(totals, self.draw, terms)
+        return totals.T @ totals
+
+    def resampled(self, rng: np.random.Generator, n_units: int) -> Floats:
+        """The weights of the kernel's units in one bootstrap sample."""
+        if self.design is not None:
+            counts = self.design.resampled(rng)
+        else:
+            counts = np.bincount(rng.integers(self.size, size=self.size), minlength=self.size) * 1.0
+        return np.bincount(self.unit, self.weight * counts[self.draw], n_units)
 
 
 def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingUnits | None:
@@ -54,6 +76,10 @@ def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingU
     """
     subjects, units = bound.subject_units()
     weights = grid.weights[subjects]
+    if grid.design is not None:
+        # Binding rescaled the weights.
+        weights = weights * (bound.n_subjects / weights.sum())
+        return SamplingUnits(units, weights, subjects, grid.design)
     if by_cluster and grid.cluster is not None:
         draws = np.unique(grid.cluster[subjects], return_inverse=True)[1]
         if not bound.clustered:
@@ -67,6 +93,20 @@ def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingU
     return (
         None if is_whole(weights).all() else SamplingUnits(units, weights, np.arange(len(subjects)))
     )
+
+
+def check_units(bound: BoundModel, grid: Grid, units: SamplingUnits | None) -> int:
+    """The number of independent units behind sandwich errors, which must be several."""
+    count = round(bound.unit_weights.sum()) if units is None else units.size
+    name = bound.unit_name if grid.cluster is None else "clusters"
+    if grid.design is not None and len(grid.design.stratum) < 2:
+        raise DataError("the design has one sampling unit, which gives no errors; check psu")
+    if count < 2:
+        raise DataError(f'sandwich errors need many {name}, not one; use errors="observed"')
+    if count < _FEW_CLUSTERS:
+        basis = f"{count - 1} degrees of freedom" if grid.design else f"{count} {name}"
+        warn(f"sandwich errors from only {basis} are rough, and tend to be too small")
+    return count
 
 
 @dataclass(frozen=True)
@@ -123,9 +163,7 @@ class Uncertainty:
         if draws is None:
             meat = scores.T @ (scores * bound.unit_weights[:, None])
         else:
-            totals = np.zeros((draws.size, scores.shape[1]))
-            np.add.at(totals, draws.draw, scores[draws.unit] * draws.weight[:, None])
-            meat = totals.T @ totals
+            meat = draws.variance(scores)
         if penalised:
             meat = self._with_prior(meat, curvature(bound.likelihood, self.theta, self.regular))
         return dataclasses.replace(self, covariance=self.covariance @ meat @ self.covariance)

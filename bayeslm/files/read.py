@@ -155,6 +155,9 @@ def read_panel(
     times: Iterable[Label] | None = None,
     align: Align = "first",
     fill: Fill | None = None,
+    sampling_weights: str | None = None,
+    strata: str | None = None,
+    psu: str | None = None,
     sep: str | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -171,7 +174,7 @@ def read_panel(
         A local file. Its format is told from its content.
     id, time : str, optional
         By default the columns "id" and "time". Names match but for spaces and letter case.
-    weights, cluster, align, fill
+    weights, cluster, align, fill, sampling_weights, strata, psu
         As for `Panel`.
     wide, times : optional
         For a file of one row a subject: the ``mapping`` and ``times`` of `Panel.from_wide`.
@@ -180,7 +183,7 @@ def read_panel(
         mark. Each is detected by default.
     na_values : value, list or dict, optional
         Codes for missing, besides an empty cell, ``NA``, ``N/A`` and ``.``. A list applies to
-        every column but the id, time, weights and cluster; a dict gives codes by column.
+        every column but the id, time, weights, cluster and design; a dict gives codes by column.
     sheet : str or int, optional
         A workbook's sheet, by name or by position from 0.
     dayfirst : bool, optional
@@ -196,18 +199,19 @@ def read_panel(
     """
     if wide is None and times is not None:
         raise DataError("times labels the occasions of a wide file; give wide too, or leave it out")
-    given = {"id": id, "time": time, "weights": weights, "cluster": cluster}
+    survey = {"sampling_weights": sampling_weights, "strata": strata, "psu": psu}
+    given = {"id": id, "time": time, "weights": weights, "cluster": cluster, **survey}
     for role, name in given.items():
         if not isinstance(name, str | None):
             raise DataError(f"{role} must be the name of a column, not {one_line(repr(name), 60)}")
     time = time or "time"
-    keys = [name for name in (id or "id", weights, cluster) if name is not None]
+    keys = [name for name in (id or "id", weights, cluster, *survey.values()) if name is not None]
     options = Options(
         decimal,
         dayfirst,
         na_values,
         time=time if wide is None else None,
-        labels=[name for name in (id or "id", cluster) if name is not None],
+        labels=[name for name in (id or "id", cluster, strata, psu) if name is not None],
         keys=[*keys, time] if wide is None else keys,
         groups=_groups(wide),
     )
@@ -225,6 +229,6 @@ def read_panel(
     _drop_unused_labels(frame, [name for name in labelled if name != found_names[time]])
     # Results carry these names, so they get the caller's spelling whatever the file's.
     frame = frame.rename(columns={theirs: ours for ours, theirs in found_names.items()})
-    panel = Panel(frame, id or "id", time, weights, cluster, align=align, fill=fill)
+    panel = Panel(frame, id or "id", time, weights, cluster, align=align, fill=fill, **survey)
     panel.warnings[:0] = notes
     return panel

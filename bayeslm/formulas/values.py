@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslm.data.frames import find_column
 from bayeslm.data.items import as_numbers
 from bayeslm.data.labels import as_levels, factorize, match_levels, show, show_all
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import Panel, is_weighted
 from bayeslm.errors import DataError
 from bayeslm.formulas.syntax import UFUNCS, Node
 from bayeslm.formulas.transforms import State, apply_state
@@ -134,7 +134,7 @@ class PanelSource(Source):
 
     def __init__(self, panel: Panel, cells: np.ndarray, states: Mapping[str, State]) -> None:
         grid = panel.grid
-        unweighted = panel.weights is None
+        unweighted = not is_weighted(panel)
         super().__init__(
             np.ones(len(cells)) if unweighted else grid.weights[grid.subject_of(cells)], states
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.chains.base import traits
 from bayeslm.data.grid import has_own_times, is_whole, skips_categories, uneven_gaps
 from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError, warn
+from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.families.base import answered, responses_of
 from bayeslm.formulas import Terms, check_formula
 from bayeslm.model.description import (
@@ -36,6 +37,7 @@ from bayeslm.parts.schema import Schema
 _SUBJECTS_AT_ONCE = 20_000
 #: A response without a change is no accident if independent answers would have had this many.
 _CHANGES_EXPECTED = 10
+_LONG_TABLE = 300
 
 
 @dataclass
@@ -55,7 +57,8 @@ class Observations:
 
     @property
     def n_subjects(self) -> float:
-        return float(self.panel.grid.weights[self.subjects].sum())
+        weights = self.panel.grid.weights[self.subjects]
+        return float(np.count_nonzero(weights) if self.panel.grid.design else weights.sum())
 
     @property
     def entries(self) -> Ints:
@@ -184,6 +187,9 @@ def read(
         any_answer |= answered(response)
     after = np.arange(1, len(grid.row) + 1, dtype=np.int32) * any_answer
     stop = np.maximum(np.maximum.reduceat(after, grid.offsets[:-1]), start)
+    if grid.design:
+        panel = copy.copy(panel)
+        panel.grid = grid.rescaled(stop > start)
     if weighted:
         stop = np.where(grid.weights > 0, stop, start)
     return Observations(model, panel, responses, start, stop)
@@ -204,6 +210,11 @@ def learn(model: Description, panel: Panel) -> tuple[Schema, Observations]:
     grid = check_panel(panel).grid
     levels = {k: v for family in model.measurement for k, v in family._learn_levels(panel).items()}
     observations = read(model, panel, levels)
+    if grid.design and (pools_of(model) or (model.clusters and grid.cluster is not None)):
+        raise ModelError(
+            "under a survey design, classes of clusters and group terms would need weights for "
+            "each level; drop them, since psu already allows for clustering, or drop the design"
+        )
     if not len(observations.subjects):
         after = " after the occasions that supply lags" * bool(max_lag(model))
         raise DataError(f"no subject has a response{after}; check the items, times and weights")
@@ -261,13 +272,12 @@ def warn_about(observations: Observations) -> None:
         who = f"{len(empty)} subjects have" if len(empty) > 1 else "1 subject has"
         warn(f"{who} no response{after}, so n_subjects does not count them: {names}")
     weights = panel.grid.weights[observations.subjects]
-    if not is_whole(weights).all():
+    if panel.weights is not None and (sign := _like_a_surveys(weights)):
         scale = f", and BIC takes the {len(weights):,} subjects for {weights.sum():,.6g}"
         warn(
-            f"the weights in {panel.weights!r} are not whole, yet the usual errors, tests and "
+            f"the weights in {panel.weights!r} {sign}, yet the usual errors, tests and "
             f"posterior read them as counts of subjects{scale * (not 0.5 < weights.mean() < 2)}; "
-            'for survey weights those are too sure, so use errors="sandwich" or a subject '
-            "bootstrap, which count each subject once"
+            "for a survey's weights those are too sure, so pass them as sampling_weights"
         )
     steady = traits(model.transition).even_steps
     uneven = uneven_gaps(panel.times) or skips_categories(panel.frame[panel.time], panel.times)
@@ -287,6 +297,15 @@ def warn_about(observations: Observations) -> None:
                 "measured once, leave it missing at the other occasions (None in the mapping of "
                 "from_wide), or make it a covariate"
             )
+
+
+def _like_a_surveys(weights: Floats) -> str | None:
+    """A long table of frequencies has rare patterns."""
+    if not is_whole(weights).all():
+        return "are not whole"
+    if len(weights) < _LONG_TABLE or np.mean(weights < 3) > 0.05 or not np.ptp(weights):
+        return None
+    return f"are hardly ever below 3, in {len(weights):,} rows"
 
 
 def _is_repeated(observations: Observations, response: Array) -> bool:

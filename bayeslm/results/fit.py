@@ -58,13 +58,25 @@ class Fit(Result[Maximum]):
 
     @property
     def aic(self) -> float:
-        """-2 loglik + 2 n_params."""
+        """-2 loglik + 2 n_params; under a survey design, with n_params times `scaling`."""
         return self._estimate.criterion("aic")
 
     @property
     def bic(self) -> float:
-        """-2 loglik + n_params log(n): n is `n_subjects`, or below 8 of those, the occasions."""
+        """-2 loglik + n_params log(n): n is `n_subjects`, or below 8 of those, the occasions.
+
+        Under a survey design, n_params is multiplied by `scaling`.
+        """
         return self._estimate.criterion("bic")
+
+    @property
+    def scaling(self) -> float:
+        """The mean factor by which a survey design, or a wrong model, multiplies the variances.
+
+        It is Mplus's scaling correction factor: trace(H^-1 B) / `n_params`, without any parameters
+        that are on a boundary.
+        """
+        return self._estimate.scaling
 
     @property
     def n_best(self) -> int:
@@ -73,7 +85,7 @@ class Fit(Result[Maximum]):
 
     @property
     def se(self) -> xr.Dataset:
-        """Standard errors from the observed information, shaped like `params`.
+        """Standard errors from the observed information or the survey design, shaped like `params`.
 
         They are NaN for an estimate that is on a boundary or not identified, and 0 for a number
         that the model fixes.
@@ -81,7 +93,10 @@ class Fit(Result[Maximum]):
         return self.standard_errors()
 
     def standard_errors(self, errors: ErrorKind = "observed") -> xr.Dataset:
-        """`se`; or with ``"sandwich"``, errors that allow for a wrong model and for clusters."""
+        """`se`; or with ``"sandwich"``, errors that allow for a wrong model and for clusters.
+
+        Under a survey design, both kinds are the design's.
+        """
         return self._estimate.cells.dataset(self._estimate.errors_of(errors).se.copy())
 
     @property

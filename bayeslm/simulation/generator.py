@@ -13,8 +13,8 @@ import pandas as pd
 
 from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.grid import is_whole
-from bayeslm.data.panel import Panel
-from bayeslm.errors import DataError
+from bayeslm.data.panel import SURVEY, Panel
+from bayeslm.errors import DataError, ModelError
 from bayeslm.formulas import check_formula
 from bayeslm.kernel.tree import ranges
 from bayeslm.model.description import (
@@ -31,6 +31,7 @@ from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
 
 MOST_COPIES = 10_000_000
+_UNITS = 'use the design\'s errors, tests and criteria, or bootstrap with kind="cluster"'
 
 
 def fed_back(model: Description, formulas: Iterable[str | None] | None = None) -> list[str]:
@@ -71,6 +72,7 @@ def copies(
         ),
         ids=pd.RangeIndex(1, len(subjects) + 1),
         weights=None,
+        **dict.fromkeys(SURVEY),
         grid=dataclasses.replace(
             grid,
             offsets=np.concatenate([[0], np.cumsum(lengths)]),
@@ -78,13 +80,23 @@ def copies(
             row=np.arange(len(cells), dtype=np.int32),
             weights=np.ones(len(subjects)),
             cluster=None if grid.cluster is None else grid.cluster[subjects],
+            design=None,
         ),
     )
     return other, cells
 
 
+def refuse_design(panel: Panel, what: str, mend: str) -> None:
+    if panel.grid.design is not None:
+        raise ModelError(
+            f"{what} has no meaning under a survey design, since the model does not say how the "
+            f"sample was drawn; {mend}"
+        )
+
+
 def whole_copies(panel: Panel, subjects: Ints, mend: str = "round the weights") -> Ints:
     """Each of the ``subjects``, once for each unit of its weight."""
+    refuse_design(panel, "what simulates or leaves out single subjects", _UNITS)
     weights = panel.grid.weights[subjects]
     if not (whole := is_whole(weights)).all():
         raise DataError(
@@ -94,7 +106,7 @@ def whole_copies(panel: Panel, subjects: Ints, mend: str = "round the weights") 
     if weights.sum() > max(MOST_COPIES, 10 * len(weights)):
         raise DataError(
             f"the weights stand for {weights.sum():,.0f} subjects, too many to list one by one; "
-            "weights are frequencies, not survey weights"
+            "pass a survey's weights as sampling_weights"
         )
     return np.repeat(subjects, np.round(weights).astype(int))
 

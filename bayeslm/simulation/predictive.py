@@ -62,7 +62,7 @@ def observed_data(structure: Structure, observations: Observations) -> xr.Datase
     import xarray as xr
 
     panel, grid, data, coords = observations.panel, observations.panel.grid, {}, {}
-    listed = is_whole(grid.weights).all() and grid.weights.sum() <= MOST_COPIES
+    listed = not grid.design and is_whole(grid.weights).all() and grid.weights.sum() <= MOST_COPIES
     counts = np.round(grid.weights).astype(int) if listed else np.ones(len(grid.weights), int)
     for item in items_of(structure.model):
         cells = np.flatnonzero(answered(observations.responses[item]) & observations.in_chain())

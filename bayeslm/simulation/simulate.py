@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.chains.base import traits
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import Panel, survey_of
 from bayeslm.errors import ModelError, noting
 from bayeslm.families.base import Family, explains_waves, leaving_indicators, responses_of
 from bayeslm.formulas import Terms
@@ -65,7 +65,8 @@ def simulate(
         afresh from their deviations, unless ``params`` is a dictionary that holds them.
     panel
         The subjects, times, clusters and covariates to draw for. A subject of weight 3 is drawn
-        three times. Every row gets responses, except that those which only supply lags keep
+        three times; under a survey design each is drawn once, and keeps its place in that.
+        Every row gets responses, except that those which only supply lags keep
         their own. Gaps that the model explains, by `Missingness` or `Dropout`, are drawn afresh:
         the rows that the panel lacks there are added, with the subject's last covariates.
     n_subjects, n_times
@@ -97,7 +98,8 @@ def simulate(
         template = to_last_time(template, model, known_cells, missed)
     for column in pools_of(model):
         check_weights(template, column)
-    subjects = whole_copies(template, np.arange(len(template.ids)))
+    subjects = np.arange(len(template.ids))
+    subjects = subjects if template.grid.design else whole_copies(template, subjects)
     offsets = template.grid.offsets
     laid, cells = copies(template, model, subjects, offsets[subjects], offsets[subjects + 1])
     if np.array_equal(subjects, np.arange(len(template.ids))):
@@ -132,7 +134,7 @@ def simulate(
     keys = (template.id, template.time, None, template.cluster)
     # The template has raised whatever there is to say about these times.
     with noting(silent=True):
-        return Panel(frame, *keys, align=template.align, fill=template.fill)
+        return Panel(frame, *keys, align=template.align, fill=template.fill, **survey_of(template))
 
 
 def _point(structure: Structure, params: Arrays, rng: np.random.Generator) -> Floats:

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeslm.arrays import Array
 from bayeslm.data import labels
 from bayeslm.data.frames import find_column
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import Panel, subject_columns
 from bayeslm.errors import noting
 from bayeslm.model.description import Description, covariates_of
 from bayeslm.plain import Plain
@@ -23,7 +23,7 @@ def _used_columns(model: Description, panel: Panel) -> list[str]:
     names = [item for family in model.measurement for item in family.items]
     names += covariates_of(model)
     used = {find_column(panel.frame.columns, name) for name in names}
-    used |= {x for x in (panel.id, panel.time, panel.weights, panel.cluster) if x is not None}
+    used |= {panel.time, *subject_columns(panel)}
     return [column for column in panel.frame.columns if column in used]
 
 

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from bayeslm.arrays import Array
 from bayeslm.data import labels
-from bayeslm.data.panel import ROLES, Panel
+from bayeslm.data.panel import ROLES, SURVEY, Panel
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
 from bayeslm.estimates.draws import Draws
@@ -84,6 +84,8 @@ def _pack_maximum(maximum: Maximum) -> tuple[dict[str, Plain], Arrays]:
         "rank": maximum.rank,
         "bic_size": float(maximum.bic_size),
     }
+    if maximum.surveyed:
+        arrays["sandwich"], header["n_clusters"] = maximum.sandwich.covariance, maximum.n_clusters
     return header, arrays
 
 
@@ -193,6 +195,10 @@ def _unpack_maximum(
     if n := cells.structure.effects.size:
         shapes = zip(Predicted._fields, [(n,), (n, None), (n, size), (n, None)], strict=True)
         known["predicted"] = Predicted(*(_shaped(arrays, f"effect_{x}", *y) for x, y in shapes))
+    if "sandwich" in arrays:
+        robust = _shaped(arrays, "sandwich", *covariance.shape)
+        known["sandwich"] = Uncertainty(search.theta, regular, flat, edge, robust)
+        known["n_clusters"] = int(header["n_clusters"])
     if "rank" in header:
         known |= {"rank": int(header["rank"]), "bic_size": float(header["bic_size"])}
     return search, known
@@ -231,7 +237,7 @@ def _unpack(header: Header, arrays: Arrays, panel: Panel | None) -> Maximum | Dr
         raise ValueError("its parameters are not those of its model")
     if np.isnan(theta).any() or not 0 < n_subjects < math.inf:
         raise ValueError("its estimates are not numbers")
-    roles = {role: header["roles"][role] for role in ROLES}
+    roles = {role: (dict.fromkeys(SURVEY) | header["roles"])[role] for role in ROLES}
     known = {"cells": cells, "fingerprint": float(header["fingerprint"])}
     if header["entropy"] is not None:
         known["entropy"] = float(header["entropy"])
@@ -249,12 +255,14 @@ def _unpack(header: Header, arrays: Arrays, panel: Panel | None) -> Maximum | Dr
     return Maximum(structure, panel, header["method"], n_subjects, search, warnings, known | more)
 
 
-def _check_panel(estimate: Estimate, panel: Panel, path: Path) -> None:
+def _check_panel(estimate: Estimate, panel: Panel, saved_under_design: bool, path: Path) -> None:
     bound, stored = BoundModel(*read_other(estimate.structure, panel)), estimate.fingerprint
     same_groups = bound.structure.effects.size == estimate.structure.effects.size
     loglik = bound.loglik(estimate.thetas(1)[0]) if same_groups else math.nan
     if not same_groups:
         difference = "other groups"
+    elif (panel.grid.design is not None) != saved_under_design:
+        difference = "no survey design" if saved_under_design else "a survey design"
     elif not math.isclose(bound.n_subjects, estimate.n_subjects, rel_tol=1e-9):
         difference = f"{bound.n_subjects:,.10g} subjects, not {estimate.n_subjects:,.10g}"
     elif not math.isclose(loglik, stored, rel_tol=1e-10, abs_tol=1e-7):
@@ -295,6 +303,6 @@ def load(source: Path, panel: Panel | None) -> Maximum | Draws:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise netcdf.damaged(source, reason) from None
     if given is not None:
-        _check_panel(estimate, given, source)
+        _check_panel(estimate, given, any(map(header["roles"].get, SURVEY)), source)
     _check_class_shares(estimate, source)
     return estimate

@@ -56,7 +56,7 @@ def weighted():
     """One state, so that the estimate is a weighted share whose error has a closed form."""
     frame = simple.frame(500).query("time == 1").copy()
     frame["w"] = np.random.default_rng(0).lognormal(0, 0.8, 500)
-    with pytest.warns(blm.FitWarning, match='weights in .w. are not whole.*errors="sandwich"'):
+    with pytest.warns(blm.FitWarning, match="weights in .w. are not whole.*sampling_weights"):
         fit = blm.fit_ml(
             blm.LatentMarkov(1, blm.Categorical("y")), simple.panel(frame, weights="w")
         )
