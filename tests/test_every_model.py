@@ -47,8 +47,9 @@ def true_values(name, result):
     return cells.without_effects(cells.table(value=result._estimate.report(theta)[0]))["value"]
 
 
-def sure_of_its_effects(fit):
+def sure_of_its_effects(fit, monkeypatch):
     """The fit, with any group effects taken as known."""
+    monkeypatch.setattr("bayeslm.estimates.base.is_id", lambda *_: False)
     estimate = copy.copy(fit._estimate)
     if known := estimate.predicted:
         estimate.predicted = known._replace(draws=known.modes[:, None])
@@ -61,8 +62,8 @@ def test_description_survives_a_dictionary(name):
     assert hash(pickle.loads(pickle.dumps(model))) == hash(model)
 
 
-def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
-    fit, small = sure_of_its_effects(table.fit(name)), table.panel(name, 6, seed=5)
+def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name, monkeypatch):
+    fit, small = sure_of_its_effects(table.fit(name), monkeypatch), table.panel(name, 6, seed=5)
     loglik, paths, classes = Oracle(fit.model, fit.params, TIMES).solve(small.frame, small.cluster)
     given = BoundModel(*fit._estimate.read(small)).loglik(fit._estimate.thetas(1)[0])
     assert (given if name in table.POOLED else fit.score(small)) == pytest.approx(loglik, abs=1e-7)
@@ -82,10 +83,8 @@ def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name):
         np.testing.assert_allclose(found[:, 1], second, atol=1e-8)
 
 
-def test_filtering_equals_the_sum_over_all_paths_of_the_responses_so_far(name):
-    if name == "pooled_subjects":
-        pytest.skip("a subject's effects are integrated out here, as tests/pooling checks")
-    fit, small = sure_of_its_effects(table.fit(name)), table.panel(name, 6, seed=5)
+def test_filtering_equals_the_sum_over_all_paths_of_the_responses_so_far(name, monkeypatch):
+    fit, small = sure_of_its_effects(table.fit(name), monkeypatch), table.panel(name, 6, seed=5)
     small = blm.Panel(small.frame.query("id in (3, 4, 5)"), "id", "time", cluster=small.cluster)
     expected = filtered(Oracle(fit.model, fit.params, TIMES), small.frame, small.cluster)
     found = quietly(fit.decode, small, "filter")

@@ -147,7 +147,7 @@ def from_em(runner: search.Runner, count: int | None, seed: Seed, brief: bool = 
         # The priors can hold what the likelihood cannot, such as a collapsing variance.
         size = min(len(runs), _MODES)
         return Leads(search.starting_points(bound.structure, size, seed), [1] * size, size)
-    labeller = Labeller(bound)
+    labeller = Labeller(bound, effects=bound.given is not bound)
     points = [labeller.canonical(mode.run.theta) for mode in modes]
     return Leads(points, [mode.starts for mode in modes], len(runs))
 

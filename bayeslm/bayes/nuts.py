@@ -41,15 +41,15 @@ from bayeslm.results.posterior import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
-#: EM only leads to the modes, which are then climbed again under the priors.
+#: EM, for typical groups, only leads to the modes. They are then climbed again under the priors.
 _LEAD_TOLERANCE = 1e-5
 
 
 def posterior_modes(bound: BoundModel, leads: Leads) -> tuple[list[Run], list[str]]:
     """The distinct modes of the density that NUTS explores, highest first; and any doubts."""
     # Each observed group can be in any of its own modes, whichever the others are in.
-    lowest = max(map(bound.loglik, leads.points)) - CLOSE
-    mixes = list(islice(spliced(bound, leads.points, lowest), MOST_MODES + 1))
+    lowest = max(map(bound.given.loglik, leads.points)) - CLOSE
+    mixes = list(islice(spliced(bound.given, leads.points, lowest), MOST_MODES + 1))
     runs = [
         maximise(lambda own: own.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)
         for x in (*leads.points, *mixes[:MOST_MODES])
@@ -162,7 +162,7 @@ def sample(
     with estimating(progress):
         bound = integrated(bind(model, panel))
         search_seed = seed if isinstance(seed, int) else search_seed
-        runner = search.Runner(bound, executor, progress, tolerance=_LEAD_TOLERANCE)
+        runner = search.Runner(bound.given, executor, progress, tolerance=_LEAD_TOLERANCE)
         leads = from_em(runner, starts, search_seed, brief=True)
         modes, doubts = posterior_modes(bound, leads)
         labeller = Labeller(bound, priors=True)

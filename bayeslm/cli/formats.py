@@ -103,7 +103,7 @@ def true_values(result: Result, truth: Mapping[str, Array]) -> pd.Series:
 
 
 def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = None) -> str:
-    """One result's summary, or the estimates of several side by side. No row is left out."""
+    """One result's summary, or the estimates of several side by side; all but group effects."""
     first, *others = results.values()
     if others:
         table = pd.concat(
@@ -114,9 +114,9 @@ def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = N
         table = table.mask((table.abs() < 5e-7) & table.index.isin(probabilities)[:, None], 0.0)
     else:
         table = estimate_of(first).shown()
+    table = estimate_of(first).cells.without_effects(table)
     if truth is not None:
         table.insert(0, "truth", true_values(first, truth))
     shown = table.to_string(float_format=display.number, na_rep="", index_names=False)
-    return "\n\n".join(
-        [*("\n".join(estimate_of(result).headline()) for result in results.values()), shown]
-    )
+    heads = ("\n".join(estimate_of(result).headline()) for result in results.values())
+    return "\n\n".join([*heads, *estimate_of(first).about_effects(), shown])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats
+from bayeslm.data.labels import match_levels
 from bayeslm.data.panel import ROLES, SURVEY, Panel
 from bayeslm.decoding.decoder import Decoder
 from bayeslm.decoding.filtering import filtered, so_far
@@ -20,6 +21,7 @@ from bayeslm.estimates.derived import Quantities
 from bayeslm.estimates.reported import Cells
 from bayeslm.hints import ErrorKind
 from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.likelihood.blocks import clustered
 from bayeslm.likelihood.report import report
 from bayeslm.model.encoding import with_encoding
 from bayeslm.model.lookup import is_id
@@ -74,24 +76,39 @@ class Estimate:
         """`thetas`, with all the uncertainty of the group effects in them."""
         return self.thetas(most)
 
-    def _among(self, structure: Structure, most: int) -> Floats:
-        """`spread` for a structure with further groups, whose effects are NaN."""
+    def _among(self, structure: Structure, panel: Panel, most: int, afresh: bool) -> Floats:
+        """`spread` for a panel, with NaN for the effects that its responses are to tell.
+
+        Those are the effects of new groups, and of subjects: all if ``afresh``, and otherwise those
+        who had no say in the fit.
+        """
         theta, effects = np.split(self.spread(most), [structure.size], axis=1)
-        return np.hstack([theta, self.structure.effects.within(structure.effects, effects)])
+        effects = self.structure.effects.within(structure.effects, effects)
+        for column, levels in structure.effects.levels.items():
+            if is_id(panel, column):
+                ids = panel.ids if afresh else panel.ids[panel.grid.weights == 0]
+                structure.effects.of(column, effects)[:, match_levels(ids, levels.tolist())] = (
+                    np.nan
+                )
+        points = np.hstack([theta, effects])
+        return np.repeat(points, most // len(points), axis=0) if np.isnan(effects).any() else points
+
+    def _is_other(self, panel: Panel) -> bool:
+        return self.panel is None or panel.frame is not self.panel.frame
 
     def points(self, structure: Structure, observations: Observations, most: int) -> Floats:
-        """What to average over for a panel, whose responses tell the effects of any new groups."""
-        if not np.isnan(points := self._among(structure, most)).any():
+        """What to average over for a panel."""
+        panel = observations.panel
+        afresh = self._is_other(panel) and not clustered(structure, observations)
+        if not np.isnan(points := self._among(structure, panel, most, afresh)).any():
             return points
-        return completed(BoundModel(structure, observations), observations.panel, points)
+        return completed(BoundModel(structure, observations), panel, points)
 
     def filtered(self, decoder: Decoder, most: int) -> Floats:
         """The effects of subjects, and of new groups, are judged by the responses so far too."""
         structure, observations = decoder.structure, decoder.observations
-        points, panel = self._among(structure, most), observations.panel
-        for column in (x for x in structure.effects.levels if is_id(panel, x)):
-            points[:, structure.size :][:, structure.effects.slices[column]] = np.nan
-        if not np.isnan(points).any():
+        panel = observations.panel
+        if not np.isnan(points := self._among(structure, panel, most, True)).any():
             return filtered(decoder, points)
         found, when = np.empty((len(decoder.cells), self.model.states)), panel.grid.occasion
         for occasion in np.unique(when[decoder.cells]):
@@ -202,8 +219,13 @@ class Estimate:
         thetas = self.thetas(AVERAGED_DRAWS * (1 if structure.effects else 5))
         each: Callable[[Floats], Floats] = bound.unit_loglik
         total = np.full(len(bound.unit_weights), -np.inf)
-        if self.method == "posterior" and isinstance(bound, Laplace):
-            each = bound.truly(thetas[len(thetas) // 2], np.random.default_rng(0), 1)
+        if isinstance(bound, Laplace):
+            middle, rng = thetas[len(thetas) // 2], np.random.default_rng(0)
+            if self.method == "posterior":
+                each = bound.truly(middle, rng, 1)
+            elif self._is_other(observations.panel) and bound.near(middle).split:
+                # Whether the fit sums over lower peaks depends on a panel's size. A score must not.
+                each = bound.truly(middle, rng, 4)
         for theta in thetas:
             total = np.logaddexp(total, each(theta))
         return float(bound.unit_weights @ (total - np.log(len(thetas))))

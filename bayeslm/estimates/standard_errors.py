@@ -88,6 +88,11 @@ def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingU
         pairs = np.unique(np.column_stack([units, draws]), axis=0)
         if len(pairs) == len(bound.unit_weights) > draws.max() + 1:
             return SamplingUnits(pairs[:, 0], np.ones(len(pairs)), pairs[:, 1])
+        if len(pairs) > max(len(bound.unit_weights), draws.max() + 1):
+            raise DataError(
+                f"the panel's clusters cut across the {bound.unit_name}, so neither are "
+                'independent; use errors="observed", or a panel without the cluster column'
+            )
     if bound.clustered:
         return None
     return (

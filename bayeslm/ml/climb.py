@@ -9,7 +9,7 @@ import numpy as np
 
 from bayeslm.arrays import Floats
 from bayeslm.likelihood.binding import BoundModel, Objective, Point
-from bayeslm.likelihood.information import complete_information, damped_inverse
+from bayeslm.likelihood.information import complete_information, curvature, damped_inverse
 from bayeslm.likelihood.starts import enter
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import check_cancelled
@@ -22,7 +22,7 @@ _ON_BOUNDARY = 1e-9
 _CRAWL, _HELD_BACK = 40, 6
 #: Steps before the peaks of group effects are chosen again, if some group has several.
 _ON_ONE_PEAK, _MOST_ROUNDS = 20, 15
-_ROUGH, _NO_GAIN = 1e-3, 1e-2
+_ROUGH, _NO_GAIN, _STALLED = 1e-3, 1e-2, 0.05
 
 
 def _search(objective: Objective, point: Point, direction: Floats, slope: float) -> Point | None:
@@ -157,6 +157,23 @@ def climb(
     return point
 
 
+def _with_true_curvature(
+    objective: Objective, point: Point, tolerance: float, trace: list[float], limit: int
+) -> Point:
+    """Finishes a climb that stalled. Where groups differ far more than their members do, the
+    `metric` of known effects is wrong by orders of magnitude.
+    """
+    while np.abs(point.gradient).max(initial=0.0) > _STALLED and len(trace) < limit:
+        bend, before = curvature(objective, point.theta, np.eye(len(point.theta))), point.value
+        scale = 1 / np.sqrt(np.abs(np.diagonal(bend)) + np.abs(point.gradient) / 2 + 1e-9)
+        heights, axes = np.linalg.eigh(bend * np.outer(scale, scale))
+        axes = scale[:, None] * axes / np.sqrt(np.maximum(np.abs(heights), 0.01))
+        point = bfgs(objective, point, axes @ axes.T, tolerance, trace, limit)[0]
+        if point.value < before + 100 * tolerance:
+            break
+    return point
+
+
 def climb_integrated(
     objective_of: Callable[[BoundModel], Objective],
     bound: Laplace,
@@ -179,6 +196,8 @@ def climb_integrated(
         # overlap, the gradient is only near that of the value.
         rough = max(tolerance, _ROUGH * (local.split or not local.apart))
         point = climb(objective, local, found, rough, trace, stop, ridge)
+        if rough == tolerance:
+            point = _with_true_curvature(objective, point, tolerance, trace, stop)
         cut_short = len(trace) >= stop and point.value > found.value + _NO_GAIN
         theta, last = point.theta, np.inf if cut_short else point.value
     if local.split:

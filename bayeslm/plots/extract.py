@@ -14,6 +14,7 @@ from bayeslm.chains.base import traits
 from bayeslm.chains.nested import Nested
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, suggest
+from bayeslm.formulas import check_formula
 from bayeslm.hints import Group, Label
 from bayeslm.model.groups import chosen_groups
 from bayeslm.plots.canvas import percent, spelled
@@ -157,3 +158,12 @@ def _period(result: Result, label: str) -> str:
 def weights_of(panel: Panel, ids: ArrayLike) -> Floats:
     """The frequency weights of the subjects with these ids."""
     return np.asarray(panel.grid.weights)[panel.ids.get_indexer(ids)]
+
+
+def formula_notes(formulas: Iterable[str | None]) -> list[str]:
+    """What the probabilities of ``params`` stand for, under these formulas."""
+    found = [check_formula(text) for text in formulas if text]
+    covariates = any(x.current or x.lagged for x in found)
+    return ["averaged over covariates"] * covariates + ["a typical group"] * any(
+        x.groups for x in found
+    )

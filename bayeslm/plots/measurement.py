@@ -95,8 +95,8 @@ def responses(
         limits=series.UNIT if categorical else None,
     )
     series.legend(ax, drawn)
-    if any(f.formula for f in result.model.measurement if set(f._responses()) & set(chosen)):
-        notes.append("averaged over covariates")
+    families = (f for f in result.model.measurement if set(f._responses()) & set(chosen))
+    notes += extract.formula_notes(family.formula for family in families)
     canvas.title(ax, "Responses by state", [*notes, extract.interval_note(result, level)])
     return ax
 

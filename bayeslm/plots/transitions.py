@@ -62,8 +62,7 @@ def _matrix(
     table, notes = extract.one_matrix(
         result, table, names, period, cluster_class, previous_state, group
     )
-    if result.model.transition.formula:
-        notes.append("averaged over covariates")
+    notes += extract.formula_notes([result.model.transition.formula])
     estimate, lower, upper = (
         table[name].to_numpy().reshape(len(names), -1) for name in ("estimate", "lower", "upper")
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -64,28 +63,27 @@ class Laplace(BoundModel):
         return subjects, self._of_unit[units]
 
     def reweighted(self, weights: Floats) -> Laplace:
-        other = copy.copy(self)
         weighted = self.given.reweighted(self.given.unit_weights * weights[self._of_unit])
-        vars(other).update(unit_weights=weights, _weighted=weighted)
+        return self._changed(type(self), unit_weights=weights, _weighted=weighted)
+
+    def _changed(self, kind: type[Laplace], **changes: object) -> Laplace:
+        other = kind.__new__(kind)
+        vars(other).update(vars(self), **changes)
         return other
 
     def near(self, theta: Floats) -> Laplace:
         """Each group follows the peak that is its highest at ``theta``, unless others matter."""
         density = Density(self.given, theta, self.structure.likelihood_tape, self.columns)
-        other = Laplace.__new__(Laplace)
         if not self.apart:
-            vars(other).update(vars(self), _start=density.peak(_ROUGH)[0].z)
-            return other
+            return self._changed(Laplace, _start=density.peak(_ROUGH)[0].z)
         peaks = density.peaks()
-        if peaks.others > _OTHER_PEAKS:
-            rng, other = np.random.default_rng(0), Summed.__new__(Summed)
-            effort = 2 if max(self.structure.effects.widths.values()) == 1 else 1
-            nodes = Integral(self.given, self.columns[0], theta, rng, effort, peaks).nodes(density)
-        start, split = density.standard(peaks.effects[0]), len(peaks.effects) > 1
-        vars(other).update(vars(self), _start=start, split=split)
-        if isinstance(other, Summed):
-            other.nodes = nodes
-        return other
+        chosen = {"_start": density.standard(peaks.effects[0]), "split": len(peaks.effects) > 1}
+        if peaks.others <= _OTHER_PEAKS:
+            return self._changed(Laplace, **chosen)
+        effort = 2 if max(self.structure.effects.widths.values()) == 1 else 1
+        rng = np.random.default_rng(0)
+        integral = Integral(self.given, self.columns[0], theta, rng, effort, peaks)
+        return self._changed(Summed, nodes=integral.nodes(density), **chosen)
 
     def peak(self, x: Floats, tape: Tape | None = None) -> tuple[Density, Height, Shapes]:
         tape, start = tape or self.structure.likelihood_tape, self._start

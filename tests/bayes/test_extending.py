@@ -28,9 +28,7 @@ def small(name):
     return table.panel(name, 40)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.xdist_group(x)) for x in MODELS]
-)
+@pytest.mark.parametrize("name", table.NAMES)
 def test_a_tensor_can_take_the_place_of_every_parameter(name):
     fit = table.fit(name)
     structure, truth = fit._estimate.structure, table.truth(name)
@@ -49,13 +47,17 @@ def test_a_tensor_can_take_the_place_of_every_parameter(name):
             change = 0.01 * (fit.params[moving] - truth[moving]).values
             given[moving] = given[moving] + step * change
         blm.build(fit.model, fit.panel, parameters=given, observed=True)
-    assert built.free_RVs == [step]
+    assert built.free_RVs == [step, *(built[f"{x}_offset"] for x in structure.effects.levels)]
     (each,) = built.logp(built["responses"], sum=False)
+    typical = {x: pt.zeros(built.initial_point()[x.name].shape) for x in built.value_vars[1:]}
+    each = pytensor.graph_replace(each, typical) if typical else each
     value = built.value_vars[0]
     slope = pytensor.grad(each.sum(), value, disconnected_inputs="ignore")
     at = pytensor.function([value], [each, slope], on_unused_input="ignore")
     found, gradient = at(0.0)
-    assert found.sum() == pytest.approx(fit._estimate.bound.loglik(structure.read(truth)), abs=1e-6)
+    assert found.sum() == pytest.approx(
+        fit._estimate.bound.given.loglik(structure.read(truth)), abs=1e-6
+    )
     assert gradient == pytest.approx((at(0.01)[0] - at(-0.01)[0]).sum() / 0.02, rel=1e-4, abs=1e-6)
 
 

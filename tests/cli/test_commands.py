@@ -138,7 +138,9 @@ def test_summary(run, fit):
 def test_out_writes_result_tables_and_plots(run, fit):
     assert run("fit model.toml panel.csv --out new/folder").status == 0
     written = {path.name for path in Path("new/folder").iterdir()}
-    assert written == {name for name in output.result_files("ml") if "classes" not in name}
+    assert written == {
+        x for x in output.result_files("ml") if "classes" not in x and "groups" not in x
+    }
     assert blm.load("new/folder/ml.nc").loglik == fit.loglik
     table = pd.read_csv("new/folder/ml_estimates.csv", index_col="parameter")
     pd.testing.assert_series_equal(table.estimate, fit.summary().estimate)
@@ -151,6 +153,7 @@ def test_out_for_all_methods_of_a_model_with_classes(run):
     )
     assert run("fit m.toml --method all --draws 50 --chains 2 --out o").status == 0
     names = [name for method in ("ml", "map", "posterior") for name in output.result_files(method)]
+    names = [name for name in names if "groups" not in name]
     assert {path.name for path in Path("o").iterdir()} == {*names, *output.COMPARISON_FILES}
 
 

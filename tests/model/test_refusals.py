@@ -112,6 +112,9 @@ tries = {
         LatentMarkov(2, Categorical("y", by="id")),
         blm.simulate(LatentMarkov(1, Categorical("y")), ONE_STATE, n_subjects=9000, n_times=2),
     ),
+    "effects of one group": fit(
+        LatentMarkov(12, y, transition=Transition(formula="(1 | id)")), 2, 1, 5
+    ),
     "parameters": fit(LatentMarkov(50, Categorical(many)), 2, 60, 5),
     "probabilities in one table": fit(LatentMarkov(50, y, transition=each), 9000, 1, 2),
     "joint cells of Marginal": fit(LatentMarkov(2, Marginal(many)), 2, 60, 5),

@@ -55,9 +55,12 @@ def test_long_labels_are_whole_plain_and_apart(request, monkeypatch, name, model
     assert not [(a, b) for a, b in combinations(boxes, 2) if boxes[a].overlaps(boxes[b])]
 
 
-def test_each_plot_keeps_to_the_axes_that_it_is_given(effects, multilevel, posterior, panel):
+def test_each_plot_keeps_to_the_axes_that_it_is_given(
+    effects, multilevel, posterior, panel, fitted
+):
     calls = {name: (effects, arguments) for name, arguments in BY_STATE.items()} | {
         "classes": (multilevel, {}),
+        "groups": (fitted(blm.Gaussian("score", formula="(1 | school)"), states=1), {}),
         "predictive_check": (posterior, {"draws": 5}),
         "selection": (blm.select(multilevel.model, panel, 1, starts=1), {}),
     }

@@ -70,6 +70,16 @@ def test_where_the_effects_are_normal_it_is_the_linear_mixed_model():
     np.testing.assert_allclose(found["se"], np.diag(np.linalg.inv(bend) * 4e-6) ** 0.5, rtol=1e-3)
 
 
+def test_groups_that_differ_far_more_than_their_members_leave_the_rest_as_it_was():
+    model = blm.LatentMarkov(1, blm.Gaussian("g", formula="x + (1 + x | school)"))
+    frame, rng = direct.template(12, 5, 4).frame, np.random.default_rng(0)
+    within = rng.normal(size=len(frame)) + frame["x"] * rng.normal(size=12)[frame["school"]]
+    panels = (frame.assign(g=within + far * np.sin(3 * frame["school"])) for far in (30, 1000))
+    near, far = (blm.fit_ml(model, blm.Panel(x, "id", "time"), starts=1).params for x in panels)
+    for name in ("response_g_sd", "response_g_coef", "response_g_school_x_sd"):
+        np.testing.assert_allclose(far[name], near[name], atol=2e-3)
+
+
 def test_small_groups_get_a_warning_with_the_size_of_the_error():
     model = blm.LatentMarkov(1, blm.Rasch("a", formula="(1 | id)"))
     truth = {"initial": [1], "transition": [[1]], "ability": [0], "difficulty_a": 0.5}
@@ -209,3 +219,28 @@ def test_loo_leaves_out_a_subject_or_on_request_a_group():
     np.testing.assert_allclose(by_school["responses"][0, 3], expected, atol=0.03)
     with pytest.raises(blm.ModelError, match="column of a group term"):
         post.to_arviz("shool")
+
+
+@LEVELS_GROUP
+def test_a_subjects_effect_rests_on_the_panel_in_hand_whatever_its_id_or_weight():
+    fit = direct.fit("levels")
+    frame = direct.subjects(20, 7).frame
+    frame = frame.assign(weight=frame["id"] % 2)
+    expected = integrate(fit.params, frame)[3][:, 1]
+    found = fit.decode(blm.Panel(frame, "id", "time", "weight"), "local")
+    np.testing.assert_allclose(second_state(found), expected, atol=0.04)
+    model = blm.LatentMarkov(1, LEVELS.measurement)
+    one = blm.fit_ml(model, blm.Panel(frame, "id", "time", "weight"), starts=1)
+    mean, sd, spread = (one.params[f"response_g{x}"].item() for x in ("", "_sd", "_id_sd"))
+    own = (frame.groupby("id")["g"].mean() - mean) * spread**2 / (spread**2 + sd**2 / 6)
+    np.testing.assert_allclose(one.forecast()["g"], mean + own, atol=0.02)
+
+
+@LEVELS_GROUP
+def test_scores_of_small_panels_add_up():
+    fit = direct.fit("levels")
+    frame = fit.panel.frame.query("id <= 24")
+    scores = [
+        fit.score(blm.Panel(rows, "id", "time")) for _, rows in frame.groupby(frame["id"] % 8)
+    ]
+    assert sum(scores) == pytest.approx(integrate(fit.params, frame)[0].sum(), abs=0.1)

@@ -182,6 +182,8 @@ def test_other_refusals(tmp_path):
     with pytest.raises(blm.DataError, match="some clusters are in several groups of 'id'"):
         model = replace(moving("(1 | id)"), clusters=blm.Clusters(2))
         blm.fit_ml(model, changed(panel, cluster="school"))
+    with pytest.raises(blm.DataError, match="clusters cut across the groups of 'school'"):
+        quietly(blm.fit_ml, MOVES, changed(panel, cluster="area"), 1).standard_errors("sandwich")
     with pytest.raises(blm.ModelError, match="could make the logits cross"):
         blm.Ordinal("y", formula="(1 | school)", slopes="threshold")
     with pytest.raises(blm.ModelError, match="an effect for each subject"):
