@@ -153,6 +153,7 @@ def test_wide_marijuana_gives_the_same_fit():
     "star_multilevel_rasch",
     "addhealth_three_then_four",
     "addhealth_groups",
+    "star_random_schools",
 )
 def test_posterior_converges_with_the_defaults(name):
     post = quietly(blm.sample, *case(name), seed=1)
@@ -160,5 +161,5 @@ def test_posterior_converges_with_the_defaults(name):
     assert post.diagnostics["ess_bulk"] >= 400
     assert post.diagnostics["divergences"] == 0
     silent_pupil = "1 subject has no response, so n_subjects does not count them: 1699"
-    assert post.warnings == [silent_pupil] * name.startswith("star")
+    assert post.warnings == [silent_pupil] * (CASES[name]["data"]["file"] == "star.csv")
     assert compat.arviz().rhat(post.idata, var_names=["initial"])["initial"].max() <= 1.01
