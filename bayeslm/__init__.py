@@ -11,6 +11,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "analysis.bootstrapping": ["Bootstrap", "bootstrap", "bootstrap_lr_test"],
     "analysis.comparison": ["compare_estimates"],
+    "analysis.dependence": ["residuals"],
+    "analysis.patterns": ["goodness_of_fit"],
     "analysis.hypotheses": ["HypothesisTest"],
     "analysis.ratio": ["lr_test"],
     "analysis.selection": ["Selection", "select"],
@@ -43,6 +45,9 @@ _HOMES = {
     "results.fit": ["Fit"],
     "results.posterior": ["Posterior"],
     "results.loading": ["load"],
+    "steps.imputations": ["pool"],
+    "steps.outcomes": ["Distal", "distal"],
+    "steps.stepwise": ["stepwise"],
 }
 _HOME = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME)
@@ -54,7 +59,9 @@ if TYPE_CHECKING:
     from bayeslm.analysis.bootstrapping import bootstrap as bootstrap
     from bayeslm.analysis.bootstrapping import bootstrap_lr_test as bootstrap_lr_test
     from bayeslm.analysis.comparison import compare_estimates as compare_estimates
+    from bayeslm.analysis.dependence import residuals as residuals
     from bayeslm.analysis.hypotheses import HypothesisTest as HypothesisTest
+    from bayeslm.analysis.patterns import goodness_of_fit as goodness_of_fit
     from bayeslm.analysis.ratio import lr_test as lr_test
     from bayeslm.analysis.selection import Selection as Selection
     from bayeslm.analysis.selection import select as select
@@ -91,6 +98,10 @@ if TYPE_CHECKING:
     from bayeslm.results.loading import load as load
     from bayeslm.results.posterior import Posterior as Posterior
     from bayeslm.simulation.simulate import simulate as simulate
+    from bayeslm.steps.imputations import pool as pool
+    from bayeslm.steps.outcomes import Distal as Distal
+    from bayeslm.steps.outcomes import distal as distal
+    from bayeslm.steps.stepwise import stepwise as stepwise
 
 
 def _load(name: str) -> object:

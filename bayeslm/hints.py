@@ -63,6 +63,7 @@ Slopes: TypeAlias = _Slope | Sequence[_Slope]
 Fixed: TypeAlias = Mapping[str, ArrayLike]
 #: Sets of such labels.
 Equal: TypeAlias = Sequence[Sequence[str]]
+Figure: TypeAlias = Literal["estimate", "se", "lower", "upper"]
 Decoding: TypeAlias = Literal["viterbi", "local", "filter"]
 Over: TypeAlias = Literal["typical", "population"]
 Criterion: TypeAlias = Literal["bic", "aic", "sabic", "evidence", "loo"]

@@ -17,6 +17,8 @@ LIMITS = {
     "joint cells of Marginal": 256,
     "logits and log-odds ratios of Marginal": 40,
     "correlated items of Gaussian": 30,
+    "categories of an outcome": 30,
+    "cells in the table of patterns": 1_000_000,
 }
 
 

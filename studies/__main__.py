@@ -1,4 +1,4 @@
-"""``python -m studies [coverage] [calibration] [lr_test] [survey]`` prints each study's table."""
+"""``python -m studies [coverage] [calibration] ...`` prints each study's table."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 from bayeslm.parallel import cores
-from studies import replicates, surveys
+from studies import replicates, steps, surveys
 from studies.designs import DESIGNS
 
 Run = Callable[[Callable[[str, int], pd.Series], str, int], pd.DataFrame]
@@ -56,6 +56,12 @@ def survey(run: Run, designs: list[str]) -> None:
         _coverage_row(name, run(surveys.coverage, name, 300))
 
 
+def stepwise(run: Run, designs: list[str]) -> None:
+    _coverage_header("Method")
+    for name in steps.METHODS:
+        _coverage_row(name, run(steps.coverage, name, 500))
+
+
 def calibration(run: Run, designs: list[str]) -> None:
     header(
         "Model",
@@ -86,7 +92,7 @@ def lr_test(run: Run, designs: list[str]) -> None:
         row(name, len(rejected), f"{share:.3f}", f"{math.sqrt(0.05 * 0.95 / len(rejected)):.3f}")
 
 
-STUDIES = {study.__name__: study for study in (coverage, calibration, lr_test, survey)}
+STUDIES = {study.__name__: study for study in (coverage, calibration, lr_test, survey, stepwise)}
 
 
 def replicate(

@@ -122,7 +122,9 @@ def regular_cells(fit):
 @pytest.mark.slow
 def test_fixing_a_cell_of_any_array_at_its_estimate_leaves_the_maximum(name):
     fit = table.fit(name)
-    assert sum(fix_at_estimate(fit, label) for label in regular_cells(fit)) >= 1
+    # A refit under group terms is dear, and their other arrays have rows of their own.
+    labels = [x for x in regular_cells(fit) if name not in table.POOLED[1:] or "_sd" in x]
+    assert sum(fix_at_estimate(fit, label) for label in labels) >= 1
 
 
 def test_gradients_equal_finite_differences(name):

@@ -11,7 +11,7 @@ from bayeslm.errors import ModelError, warn
 from bayeslm.estimates.base import AVERAGED_DRAWS, Estimate
 from bayeslm.likelihood.alignment import align
 from bayeslm.likelihood.labels import Labeller
-from bayeslm.results.base import Result, estimate_of
+from bayeslm.results.base import Result, checked_estimate, estimate_of
 
 
 def compare_estimates(
@@ -38,11 +38,7 @@ def compare_estimates(
         One row for each parameter. A posterior gives its means.
     """
     for result in (*results, *named.values()):
-        if not isinstance(result, Result):
-            raise ModelError(
-                "compare_estimates takes results of fit_ml, fit_map or sample, not "
-                f"{type(result).__name__}"
-            )
+        checked_estimate(result, "compare_estimates")
     if not (results or named):
         raise ModelError("compare_estimates needs at least one result")
     methods = [result.method for result in results]
@@ -80,8 +76,8 @@ def _check_labels(results: dict[str, Estimate]) -> None:
         np.array(list(alike.values())),
     )
     aligned = align(Labeller(reference.bound), reference.read()[1], others, centre)
-    for name in np.array(list(alike))[aligned.changed]:
+    for name in (name for name, steps in zip(alike, aligned.steps, strict=True) if steps):
         warn(
-            f"{name!s} numbers some states or classes otherwise than {first} does, so their rows "
+            f"{name} numbers some states or classes otherwise than {first} does, so their rows "
             "do not match; compare their response profiles to see which is which"
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayeslm.analysis import chibar
 from bayeslm.arrays import Floats
+from bayeslm.estimates.standard_errors import Imputed
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,10 @@ class HypothesisTest:
     df : int
         The number of constraints tested.
     distribution : str
-        ``"chi-squared"``, ``"chi-bar-squared"`` or ``"bootstrap"``.
+        ``"chi-squared"``, ``"chi-bar-squared"``, ``"bootstrap"``, or after `pool`, ``"F"``.
     weights : numpy.ndarray
         ``weights[j]`` is the share of the chi-squared distribution on j degrees of freedom in the
-        null distribution. Empty for a bootstrap.
+        null distribution. Empty for the others.
     replicates : numpy.ndarray
         A bootstrap's statistics; otherwise empty.
     scaling : float
@@ -60,3 +61,29 @@ def chi_squared_test(
     return HypothesisTest(
         statistic, len(weights) - 1, chibar.tail(statistic, weights), kind, weights
     )
+
+
+def simulated_test(statistic: float, df: int, null: Floats) -> HypothesisTest:
+    pvalue = (1 + int((null >= statistic - 1e-6).sum())) / (1 + len(null))
+    return HypothesisTest(statistic, df, pvalue, "bootstrap", np.empty(0), null)
+
+
+def wald(
+    values: Floats, slopes: Floats, covariance: Floats, imputed: Imputed | None
+) -> HypothesisTest:
+    """That some ``values`` are zero. They have ``slopes``, in rows, for what has the covariance.
+
+    After imputation it is the F test of Li, Raghunathan and Rubin (1991).
+    """
+    from scipy.special import fdtrc
+
+    total, df = slopes @ covariance @ slopes.T, len(values)
+    if imputed is None:
+        return chi_squared_test(float(values @ np.linalg.solve(total, values)), df)
+    between = slopes @ imputed.between @ slopes.T
+    rise = max(np.trace(np.linalg.solve(total - between, between)) / df, 1e-6)
+    statistic = float(values @ np.linalg.solve(total - between, values)) / (df * (1 + rise))
+    t = df * (imputed.panels - 1)
+    many, few = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2, t * (1 + 1 / df) * (1 + 1 / rise) ** 2
+    pvalue = float(fdtrc(df, many if t > 4 else few / 2, statistic))
+    return HypothesisTest(statistic, df, pvalue, "F", np.empty(0))

@@ -41,7 +41,10 @@ _FRACTIONS = (
 
 def maxima(restricted: Fit, full: Fit) -> tuple[Maximum, Maximum]:
     refusal = "a likelihood-ratio test needs two results of fit_ml"
-    return likelihood_maximum(restricted, refusal), likelihood_maximum(full, refusal)
+    inner, outer = likelihood_maximum(restricted, refusal), likelihood_maximum(full, refusal)
+    for fit in (inner, outer):
+        fit.refuse_built("a likelihood-ratio test", "use wald_test")
+    return inner, outer
 
 
 def likelihood_ratio(restricted: Maximum, full: Maximum) -> float:

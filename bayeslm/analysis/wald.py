@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from bayeslm.analysis.hypotheses import HypothesisTest, chi_squared_test
+from bayeslm.analysis.hypotheses import HypothesisTest, wald
 from bayeslm.arrays import Bools, Floats
 from bayeslm.errors import DataError, ModelError, suggest, warn
 from bayeslm.estimates.maximum import Maximum
@@ -56,9 +56,7 @@ def wald_test(
             f"sandwich errors from {maximum.n_clusters} clusters cannot test {len(contrasts)} "
             'coefficients at once; use errors="observed"'
         )
-    slopes = contrasts @ uncertainty.regular
-    covariance = slopes @ uncertainty.covariance @ slopes.T
-    return chi_squared_test(float(values @ np.linalg.solve(covariance, values)), len(values))
+    return wald(values, contrasts @ uncertainty.regular, uncertainty.covariance, maximum.imputed)
 
 
 def _coefficients(structure: Structure, term: str, of: str | None) -> dict[str, Bools]:

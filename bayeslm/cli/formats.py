@@ -18,6 +18,7 @@ from bayeslm.plain import Plain
 from bayeslm.results.base import Result, estimate_of
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
+from bayeslm.tables import page
 
 # Spreadsheets in some regions split at semicolons or tabs, so a cell can start there too.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@\uff1d\uff0b\uff0d\uff20])""")
@@ -105,6 +106,10 @@ def true_values(result: Result, truth: Mapping[str, Array]) -> pd.Series:
 def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = None) -> str:
     """One result's summary, or the estimates of several side by side; all but group effects."""
     first, *others = results.values()
+    if not others and truth is None:
+        sections = page.sections(estimate_of(first))
+        heads = [*estimate_of(first).headline(), *estimate_of(first).about_effects()]
+        return display.page_as_text(heads, sections)
     if others:
         table = pd.concat(
             {name: compare_estimates(result).iloc[:, 0] for name, result in results.items()}, axis=1
@@ -118,5 +123,5 @@ def as_text(results: Mapping[str, Result], truth: Mapping[str, Array] | None = N
     if truth is not None:
         table.insert(0, "truth", true_values(first, truth))
     shown = table.to_string(float_format=display.number, na_rep="", index_names=False)
-    heads = ("\n".join(estimate_of(result).headline()) for result in results.values())
+    heads = ["\n".join(estimate_of(result).headline()) for result in results.values()]
     return "\n\n".join([*heads, *estimate_of(first).about_effects(), shown])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -13,21 +12,14 @@ import pandas as pd
 
 from bayeslm.analysis.comparison import compare_estimates
 from bayeslm.cli.formats import as_csv
-from bayeslm.errors import DataError, ModelError
+from bayeslm.errors import DataError
+from bayeslm.reports import pictures
 from bayeslm.results.base import Result
 from bayeslm.storage.netcdf import replace_file
 
 if TYPE_CHECKING:
     from bayeslm.analysis.selection import Selection
 
-_PLOTS = (
-    "responses",
-    "transition_heatmap",
-    "transition_diagram",
-    "state_shares",
-    "classes",
-    "groups",
-)
 _TABLES = ("estimates", "states", "classes")
 COMPARISON_FILES = ("comparison.csv", "comparison.png")
 SELECTION_FILES = ("selection.csv", "selection.png", "best.nc")
@@ -37,8 +29,9 @@ def result_files(method: str) -> list[str]:
     """Every name that `write_result` may use."""
     return [
         f"{method}.nc",
+        f"{method}.html",
         *(f"{method}_{table}.csv" for table in _TABLES),
-        *(f"{method}_{plot}.png" for plot in _PLOTS),
+        *(f"{method}_{plot}.png" for plot in pictures.PLOTS),
     ]
 
 
@@ -68,22 +61,11 @@ def _write_plot(path: Path, name: str, *subjects: object) -> None:
 
     # A command line may have no display.
     matplotlib.use("agg")
-    from matplotlib import pyplot
-
-    from bayeslm import plots
-
-    try:
-        figure = getattr(plots, name)(*subjects).figure
-    except ModelError:
+    if image := pictures.picture(name, *subjects):
+        replace_file(path, image)
+    else:
         # This model has no such picture, and that of an earlier model would mislead.
         path.unlink(missing_ok=True)
-        return
-    image = io.BytesIO()
-    try:
-        figure.savefig(image, format="png", dpi=150, bbox_inches="tight")
-    finally:
-        pyplot.close(figure)
-    replace_file(path, image.getbuffer())
 
 
 def write_result(folder: Path, result: Result) -> None:
@@ -99,14 +81,15 @@ def write_result(folder: Path, result: Result) -> None:
 
 
 def write_pictures(folder: Path, results: Mapping[str, Result]) -> None:
-    """Each result's plots, and the comparison of several."""
+    """Each result's plots and report, and the comparison of several."""
     if len(results) > 1:
         table = compare_estimates(*results.values(), intervals=True)
         write_table(folder / "comparison.csv", table.reset_index())
         _write_plot(folder / "comparison.png", "estimates", *results.values())
     for method, result in results.items():
-        for name in _PLOTS:
+        for name in pictures.PLOTS:
             _write_plot(folder / f"{method}_{name}.png", name, result)
+        result.report(folder / f"{method}.html", overwrite=True)
 
 
 def write_selection(folder: Path, selection: Selection) -> None:

@@ -239,42 +239,43 @@ class Panel:
         subject = self.ids[int(self.grid.subject_of(cell))]
         return f"subject {show(subject)} at time {show(self.times[self.grid.occasion[cell]])}"
 
-    def _facts(self) -> dict[str, str]:
-        grid = self.grid
-        keys = (self.time, *subject_columns(self))
-        facts = {
-            "subjects": f"{len(self.ids):,} ({self.id})",
-            "occasions": f"{len(self.times):,} ({self.time}: {show_all(self.times[:9])})",
-            "rows": f"{len(self.frame):,}",
-        }
-        if missed := len(grid.row) - len(self.frame):
-            facts["missed waves"] = f"{missed:,}"
-        if self.weights is not None:
-            facts["total weight"] = f"{grid.weights.sum():,.10g} ({self.weights})"
-        if grid.cluster_ids is not None:
-            facts["clusters"] = f"{len(grid.cluster_ids):,} ({self.cluster})"
-        if grid.design is not None:
-            weights = f", weighted by {self.sampling_weights}" * bool(self.sampling_weights)
-            facts["design"] = f"{grid.design}{weights}"
-        facts["columns"] = show_all((c for c in self.frame.columns if c not in keys), 20)
-        if self.align != "first":
-            facts["align"] = self.align
-        if self.fill is not None:
-            facts["fill"] = self.fill
-        return facts
-
     def __repr__(self) -> str:
-        return "\n".join(["Panel", *(f"  {key:<13}{text}" for key, text in self._facts().items())])
+        return "\n".join(["Panel", *(f"  {key:<13}{text}" for key, text in facts_of(self).items())])
 
     def _repr_html_(self) -> str:
         rows = "".join(
             f'<tr><th style="text-align:left">{key}</th>'
             f'<td style="text-align:left">{html.escape(text)}</td></tr>'
-            for key, text in self._facts().items()
+            for key, text in facts_of(self).items()
         )
         # These classes keep MathJax from reading labels with dollar signs as mathematics.
         ignore = "tex2jax_ignore mathjax_ignore"
         return f'<table class="{ignore}"><caption>Panel</caption>{rows}</table>'
+
+
+def facts_of(panel: Panel) -> dict[str, str]:
+    grid = panel.grid
+    keys = (panel.time, *subject_columns(panel))
+    facts = {
+        "subjects": f"{len(panel.ids):,} ({panel.id})",
+        "occasions": f"{len(panel.times):,} ({panel.time}: {show_all(panel.times[:9])})",
+        "rows": f"{len(panel.frame):,}",
+    }
+    if missed := len(grid.row) - len(panel.frame):
+        facts["missed waves"] = f"{missed:,}"
+    if panel.weights is not None:
+        facts["total weight"] = f"{grid.weights.sum():,.10g} ({panel.weights})"
+    if grid.cluster_ids is not None:
+        facts["clusters"] = f"{len(grid.cluster_ids):,} ({panel.cluster})"
+    if grid.design is not None:
+        weights = f", weighted by {panel.sampling_weights}" * bool(panel.sampling_weights)
+        facts["design"] = f"{grid.design}{weights}"
+    facts["columns"] = show_all((c for c in panel.frame.columns if c not in keys), 20)
+    if panel.align != "first":
+        facts["align"] = panel.align
+    if panel.fill is not None:
+        facts["fill"] = panel.fill
+    return facts
 
 
 def subject_columns(panel: Panel) -> list[str]:

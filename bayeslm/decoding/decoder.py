@@ -131,11 +131,8 @@ class Decoder:
             first = np.log(initial) + log_emission[:, :, 0] + weight[..., None]
             return first, np.log(np.maximum(transition, 0)) + log_emission[:, :, 1:, None, :]
 
-    def joint(self, theta: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Batches of cells, their members, and P(class, node, kernel state | all responses).
-
-        The axes are (subject, time), (subject,) and (member, time, class, node, state).
-        """
+    def _counts(self, theta: Floats) -> Iterator[tuple[_Batch, Floats, Floats, Floats]]:
+        """Each batch, its transition matrices, and the derivatives for those and the emissions."""
         check_dense()
         for block in self.bound.blocks:
             found = self.evaluate(block, theta)
@@ -145,12 +142,25 @@ class Decoder:
                     for x in self.arrays(found, batch)
                 )
                 weights = found.posterior[batch.members].ravel()
-                counts = forward_backward(initial, transition, log_emission, weights)[3]
-                yield (
-                    batch.cells,
-                    batch.place,
-                    np.moveaxis(counts.reshape(-1, *self.shape, *counts.shape[1:]), 3, 1),
-                )
+                pulled = forward_backward(initial, transition, log_emission, weights)
+                yield batch, transition, pulled[2], pulled[3]
+
+    def _by_member(self, batch: _Batch, counts: Floats) -> Floats:
+        return np.moveaxis(counts.reshape(len(batch.members), *self.shape, *counts.shape[1:]), 3, 1)
+
+    def joint(self, theta: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Batches of cells, their members, and P(class, node, kernel state | all responses).
+
+        The axes are (subject, time), (subject,) and (member, time, class, node, state).
+        """
+        for batch, _, _, states in self._counts(theta):
+            yield batch.cells, batch.place, self._by_member(batch, states)
+
+    def pairs(self, theta: Floats) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
+        """`joint`, and then the same for each move, with the axes (..., from, to)."""
+        for batch, transition, pulled, states in self._counts(theta):
+            both = (self._by_member(batch, x) for x in (states, transition * pulled))
+            yield batch.cells, batch.place, next(both), next(both)
 
     def to_states(self, values: Floats) -> Floats:
         """Sum the last axis from the kernel's states to the model's."""

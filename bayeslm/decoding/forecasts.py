@@ -10,13 +10,12 @@ import pandas as pd
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.frames import find_column, to_pandas
 from bayeslm.decoding.decoder import Decoder, probability_columns
+from bayeslm.decoding.expected import Expected
 from bayeslm.errors import DataError, warn
 from bayeslm.hints import Frame
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import covering
 from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
-from bayeslm.model.groups import Memberships
-from bayeslm.model.lookup import Lookup
 from bayeslm.model.observations import Observations, changes, missing_covariates
 from bayeslm.model.occasions import later_times, moved, relaid, row_places
 from bayeslm.model.structure import Structure
@@ -163,21 +162,9 @@ def forecast(
 
 
 def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[str, Floats]]:
-    structure, panel = decoder.structure, decoder.observations.panel
-    k, n_nodes = structure.model.states, decoder.shape[1]
-    covariates = {
-        key: terms.matrix(panel, cells)
-        for key, terms in structure.schema.terms.items()
-        if key.startswith("response")
-    }
-    states, members = np.zeros((len(cells), k)), Memberships(panel, structure.schema.groups)
-    responses: dict[str, Array] = {}
-    lookup, effects = Lookup(panel, structure.effects), {}
-    for index, table in enumerate(structure.tables):
-        if table.items and table.spreads:
-            x = structure.schema.terms[table.terms or ""].multipliers_at(panel, cells)
-            strata = table.stratum(panel.grid.occasion[cells], members.at(table.by, cells))
-            effects[index] = lookup.rows(index, cells, x, strata)
+    k, n_nodes = decoder.structure.model.states, decoder.shape[1]
+    expected = Expected(decoder.structure, decoder.observations.panel, cells)
+    states, responses = np.zeros((len(cells), k)), dict[str, Array]()
     steps = len(cells) // len(decoder.observations.subjects)
     for theta in thetas:
         weights = np.empty((len(cells), n_nodes, k))
@@ -186,25 +173,9 @@ def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[
                 joint[:, -steps:].sum(axis=2)
             )[place]
         states += weights.sum(axis=1) / len(thetas)
-        coefficients = structure.likelihood_tape(theta)
-        for index, table in enumerate(structure.tables):
-            if table.role != "response":
-                continue
-            period = table.stratum(panel.grid.occasion[cells], members.at(table.by, cells))
-            x = table.columns(covariates.get(table.terms or "", np.empty((len(cells), 0))), period)
-            nodes = table.groups[2]
-            own = weights if nodes > 1 else weights.sum(axis=1, keepdims=True)
-            shift = structure.shift(index, theta, effects.get(index))
-            for node in range(nodes):
-                profile = structure.profile(
-                    index, coefficients, np.maximum(period, 0) * nodes + node, x, shift
-                )
-                profile[period < 0] = np.nan
-                found = table.plain.summaries(profile[:, None, None])
-                for item in table.items:
-                    by_state = found[f"response_{item}"].values.reshape(len(cells), k, -1)
-                    share = np.einsum("cu,cuy->cy", own[:, node], by_state) / len(thetas)
-                    responses[item] = responses.get(item, 0.0) + share
+        for item, means in expected.at(theta).items():
+            share = np.einsum("cqu,cquy->cy", weights, means) / len(thetas)
+            responses[item] = responses.get(item, 0.0) + share
     return states, responses
 
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
 from bayeslm.data.labels import match_levels
 from bayeslm.data.panel import ROLES, SURVEY, Panel
 from bayeslm.decoding.decoder import Decoder
 from bayeslm.decoding.filtering import filtered, so_far
-from bayeslm.errors import DataError, noting, warn
+from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.estimates import checks
 from bayeslm.estimates.derived import Quantities
 from bayeslm.estimates.reported import Cells
@@ -39,6 +39,11 @@ AVERAGED_DRAWS = 200
 PATH_DRAWS = 50
 
 
+def disorder(p: Floats) -> Floats:
+    """The entropy of the probabilities on the last axis."""
+    return np.asarray(-(p * np.log(np.maximum(p, 1e-300))).sum(axis=-1))
+
+
 class Estimate:
     """A structure with values of theta, and the panel that they came from if that was kept.
 
@@ -47,6 +52,8 @@ class Estimate:
     """
 
     uses_priors: bool = True
+    #: Its title, if it was built from other results and so is no plain maximum or posterior.
+    origin: str | None = None
 
     def __init__(
         self,
@@ -131,9 +138,19 @@ class Estimate:
     def headline(self) -> list[str]:
         raise NotImplementedError
 
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        raise NotImplementedError
+
     def shown(self) -> pd.DataFrame:
         """The summary as it is printed."""
         raise NotImplementedError
+
+    def refuse_built(self, what: str, mend: str) -> None:
+        if self.origin:
+            raise ModelError(
+                f"{what} does not hold for a result of stepwise or pool, which no one likelihood "
+                f"stands behind; {mend}"
+            )
 
     def fitted_panel(self) -> Panel:
         if self.panel is None:
@@ -202,13 +219,18 @@ class Estimate:
         return with_encoding(self.cells.dataset(self.values.copy()), self.structure.schema)
 
     @cached_property
+    def classified(self) -> tuple[Floats, Ints, Floats]:
+        """Up to each subject's last response: the states' probabilities, occasion and weight."""
+        decoder = Decoder(*self.read())
+        p, grid = decoder.local(self.spread(AVERAGED_DRAWS)), decoder.observations.panel.grid
+        return p, grid.occasion[decoder.cells], grid.weights[grid.subject_of(decoder.cells)]
+
+    @cached_property
     def entropy(self) -> float:
         if self.model.states == 1:
             return 1.0
-        decoder = Decoder(*self.read())
-        p, grid = decoder.local(self.spread(AVERAGED_DRAWS)), decoder.observations.panel.grid
-        each = -(p * np.log(np.maximum(p, 1e-300))).sum(axis=1) / np.log(self.model.states)
-        return float(1 - np.average(each, weights=grid.weights[grid.subject_of(decoder.cells)]))
+        p, _, weights = self.classified
+        return float(1 - np.average(disorder(p), weights=weights) / np.log(self.model.states))
 
     def score(self, panel: Panel | None) -> float:
         structure, observations = self.responses(panel)
@@ -225,10 +247,14 @@ class Estimate:
                 each = bound.truly(middle, rng, 1)
             elif self._is_other(observations.panel) and bound.near(middle).split:
                 # Whether the fit sums over lower peaks depends on a panel's size. A score must not.
-                each = bound.truly(middle, rng, 4)
+                each = bound.truly(middle, rng, 32)
         for theta in thetas:
             total = np.logaddexp(total, each(theta))
         return float(bound.unit_weights @ (total - np.log(len(thetas))))
+
+    def about_origin(self) -> list[str]:
+        held = "; the uncertainty includes the first step's" * ("-step" in (self.origin or ""))
+        return [f"{self.origin}{held}"] if self.origin else []
 
     def about_effects(self) -> list[str]:
         levels = self.structure.effects.levels

@@ -102,6 +102,7 @@ class Draws(Estimate):
     @cached_property
     def log_evidence(self) -> Evidence:
         self._check_priors("pm.sample_smc")
+        self.refuse_built("the evidence", "sample the whole model on one panel")
         refuse_design(self.fitted_panel(), "the evidence", "compare fits by BIC")
         if self.structure.effects:
             self._check_effects()
@@ -236,6 +237,7 @@ class Draws(Estimate):
     def log_likelihood(self, column: str | None = None) -> xr.Dataset:
         import xarray as xr
 
+        self.refuse_built("LOO", "sample the whole model on one panel")
         bound, panel = self.bound.given, self.fitted_panel()
         values, axis, ids = pointwise(bound, panel, self.flat, column)
         coords = {**self.lead(), axis: np.arange(len(ids)), "id": (axis, np.asarray(ids))}
@@ -249,11 +251,14 @@ class Draws(Estimate):
             mean=self.values, sd=self.sd, lower=lower, upper=upper, **self.diagnostics
         )
 
+    def check_errors(self, errors: ErrorKind) -> None:
+        if errors != "observed":
+            raise ModelError("a posterior's intervals come from its draws; drop errors")
+
     def intervals(
         self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
     ) -> pd.DataFrame:
-        if errors != "observed":
-            raise ModelError("a posterior's intervals come from its draws; drop errors")
+        self.check_errors(errors)
         labels, function = quantities
         values = function(self.thetas(_INTERVAL_DRAWS))
         lower, upper = limits(values, check_level(level))
@@ -266,6 +271,7 @@ class Draws(Estimate):
         worst, (chains, draws, _) = self.worst, self.theta.shape
         return [
             f"{'Pseudo-posterior' if self.surveyed else 'Posterior'}: {self.size()}",
+            *self.about_origin(),
             *["its spread is corrected to the survey design"]
             * (self.surveyed and self.own is None),
             f"{chains} chains of {draws} draws; R-hat at most {worst['r_hat']:.3f}, "

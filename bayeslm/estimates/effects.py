@@ -68,7 +68,7 @@ def small_groups(bound: Laplace, known: Uncertainty) -> list[str]:
     def error(theta: Floats) -> float:
         return float(true(theta).sum()) - bound.loglik(theta)
 
-    here, deviations = error(known.theta), np.sqrt(np.diagonal(known.covariance))
+    here, deviations = error(known.theta), np.sqrt(np.diagonal(known.covariance)) + 1e-9
     steps = np.minimum(0.2 * deviations, 0.05)
     slopes = [(error(known.theta + x) - here) for x in (known.regular * steps).T] / steps
     shift = float(np.linalg.norm(slopes * deviations))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -21,9 +21,11 @@ from bayeslm.estimates.rank import model_rank
 from bayeslm.estimates.reported import listing
 from bayeslm.estimates.standard_errors import (
     Errors,
+    Imputed,
     Uncertainty,
     at_maximum,
     check_units,
+    design_effect,
     interval,
     sampling_units,
 )
@@ -57,6 +59,9 @@ class Search(NamedTuple):
 
 
 class Maximum(Estimate):
+    #: After pooling; along the regular directions of its `uncertainty`.
+    imputed: Imputed | None = None
+
     def __init__(
         self,
         structure: Structure,
@@ -149,11 +154,9 @@ class Maximum(Estimate):
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        density, tables = self._objective, self.cells.tables
+        density, tables = self._objective, self.cells.of_tables
         with one_blas_thread():
-            return at_maximum(
-                density, self.structure, self.theta, lambda x: self.report(x)[:, tables]
-            )
+            return at_maximum(density, self.structure, self.theta, lambda x: tables(self.report(x)))
 
     def loose(self) -> checks.Loose | None:
         if self.uses_priors:
@@ -181,11 +184,17 @@ class Maximum(Estimate):
         with one_blas_thread():
             return self.uncertainty.sandwich(self._local, units, self.uses_priors)
 
-    @property
+    @cached_property
     def scaling(self) -> float:
         """The mean design effect, over the directions that have an error."""
-        usual, robust = self.uncertainty.covariance, self.sandwich.covariance
-        return float(np.mean(np.diagonal(np.linalg.solve(usual, robust)))) if len(usual) else 1.0
+        return design_effect(self.uncertainty.covariance, self.sandwich.covariance)
+
+    def degrees(self, function: Callable[[Floats], Floats], se: Floats) -> Floats | float:
+        """Those of the t distribution behind the intervals of some quantities."""
+        if self.imputed is None:
+            return np.inf
+        known = self.uncertainty
+        return self.imputed.degrees(known.slopes(function, known.regular), se)
 
     def robust(self, errors: ErrorKind) -> bool:
         """Whether those errors are a sandwich's. Under a design there are no others."""
@@ -255,7 +264,8 @@ class Maximum(Estimate):
 
     def summary(self, level: float = 0.95, errors: ErrorKind = "observed") -> pd.DataFrame:
         cells, found = self.cells, self.errors_of(errors)
-        lower, upper = interval(self.values, found.se, level, cells.low, cells.high)
+        degrees = self.degrees(self.report, found.se)
+        lower, upper = interval(self.values, found.se, level, cells.low, cells.high, degrees)
         marks = [cells.void, cells.fixed, found.boundary, found.unidentified, self.tied]
         note = np.select(
             marks, ["unreachable", "fixed", "boundary", "unidentified", "constrained"], ""
@@ -269,7 +279,8 @@ class Maximum(Estimate):
         value = function(self.thetas(1))[0]
         se = self._with_effects(errors).errors(function, probability).se
         limits = (0.0, 1.0) if probability else (-np.inf, np.inf)
-        lower, upper = interval(value, np.where(np.isin(value, [0, 1]), 0.0, se), level, *limits)
+        se = np.where(np.isin(value, [0, 1]), 0.0, se)
+        lower, upper = interval(value, se, level, *limits, self.degrees(function, se))
         return labels.assign(estimate=value, lower=lower, upper=upper)
 
     def review(self, reached: tuple[int, int]) -> None:
@@ -324,6 +335,7 @@ class Maximum(Estimate):
             criteria = f"pseudo-{criteria}"
         return [
             f"{title}: {self.size()}",
+            *self.about_origin(),
             criteria,
             *self._about_design(),
             f"{'converged' if search.converged else 'NOT converged'}; "

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Array, Bools
+from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.likelihood.report import as_dataset, fixed_cells, report
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Variable
@@ -65,6 +65,10 @@ class Cells:
             values = np.asarray(found[name].values)
             pieces.append(values.reshape(*values.shape[: values.ndim - len(shape)], size))
         return np.concatenate(pieces, axis=-1)
+
+    def of_tables(self, flat: Floats) -> Floats:
+        """The `tables` among the cells on the last axis."""
+        return flat[..., self.tables]
 
     def variables(self, flat: Array) -> dict[str, Variable]:
         """The inverse of `flatten`."""

@@ -37,6 +37,25 @@ class Errors(NamedTuple):
     unidentified: Bools
 
 
+class Imputed(NamedTuple):
+    """How many imputations there were, and their part of a covariance."""
+
+    panels: int
+    between: Floats
+
+    @classmethod
+    def of(cls, estimates: Floats) -> Imputed:
+        """From a row for each imputation."""
+        gaps, count = estimates - estimates.mean(axis=0), len(estimates)
+        return cls(count, gaps.T @ gaps * ((1 + 1 / count) / (count - 1)))
+
+    def degrees(self, slopes: Floats, se: Floats) -> Floats:
+        """Rubin's, for quantities with these ``slopes`` in columns and these whole errors."""
+        part = (slopes * (self.between @ slopes)).sum(axis=0)
+        share = np.divide(part, se**2, out=np.zeros_like(part), where=se > 0)
+        return (self.panels - 1) / np.clip(np.nan_to_num(share), 1e-5, 1) ** 2
+
+
 class SamplingUnits(NamedTuple):
     """What was sampled independently: for each subject, its unit in the kernel, weight and draw."""
 
@@ -88,7 +107,7 @@ def sampling_units(bound: BoundModel, grid: Grid, by_cluster: bool) -> SamplingU
         pairs = np.unique(np.column_stack([units, draws]), axis=0)
         if len(pairs) == len(bound.unit_weights) > draws.max() + 1:
             return SamplingUnits(pairs[:, 0], np.ones(len(pairs)), pairs[:, 1])
-        if len(pairs) > max(len(bound.unit_weights), draws.max() + 1):
+        if len(pairs) > max(len(bound.unit_weights), int(draws.max()) + 1):
             raise DataError(
                 f"the panel's clusters cut across the {bound.unit_name}, so neither are "
                 'independent; use errors="observed", or a panel without the cluster column'
@@ -187,10 +206,18 @@ class Uncertainty:
 
 
 def at_maximum(
-    objective: Objective, structure: Structure, theta: Floats, tables: Callable[[Floats], Floats]
+    objective: Objective,
+    structure: Structure,
+    theta: Floats,
+    tables: Callable[[Floats], Floats],
+    among: Bools | slice = slice(None),
 ) -> Uncertainty:
-    """``tables`` gives the model's probabilities and means for rows of theta."""
+    """``tables`` gives the model's probabilities and means for rows of theta.
+
+    The maximum is ``among`` the entries of some whole parameters.
+    """
     basis, room = structure.directions(theta)
+    basis, room = basis[:, among], room[among]
     inside = room >= BOUNDARY
     information = curvature(objective, theta, basis[:, inside])
     slope = objective(theta).gradient @ basis[:, inside]
@@ -219,6 +246,19 @@ def at_maximum(
     )
 
 
+def without(basis: Floats, lost: Floats) -> tuple[Floats, Floats]:
+    """Split an orthonormal ``basis`` into the span of the columns of ``lost``, and the rest."""
+    lengths = np.linalg.norm(lost, axis=0)
+    inside = basis.T @ (lost[:, lengths > 1e-6] / lengths[lengths > 1e-6])
+    sizes, axes = np.linalg.eigh(inside @ inside.T)
+    return basis @ axes[:, sizes > _INVOLVED], basis @ axes[:, sizes <= _INVOLVED]
+
+
+def design_effect(usual: Floats, robust: Floats) -> float:
+    """The mean factor between two covariances."""
+    return float(np.mean(np.diagonal(np.linalg.solve(usual, robust)))) if len(usual) else 1.0
+
+
 def check_level(level: float) -> float:
     if not (isinstance(level, int | float) and 0 < level < 1):
         raise ModelError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
@@ -232,10 +272,19 @@ def limits(draws: Floats, level: float) -> tuple[Floats, Floats]:
 
 
 def interval(
-    value: Floats, se: Floats, level: float, low: Floats | float, high: Floats | float
+    value: Floats,
+    se: Floats,
+    level: float,
+    low: Floats | float,
+    high: Floats | float,
+    degrees: Floats | float = np.inf,
 ) -> tuple[Floats, Floats]:
     """Wald limits on the logit or log scale of a quantity between ``low`` and ``high``."""
     reach = NormalDist().inv_cdf(0.5 + check_level(level) / 2) * se
+    if np.isfinite(degrees).any():
+        from scipy.special import stdtrit
+
+        reach = stdtrit(degrees, 0.5 + level / 2) * se
     limits = []
     with np.errstate(all="ignore"):
         above, below = value - low, high - value

@@ -15,7 +15,7 @@ from bayeslm.arrays import Array, Bools, Floats
 from bayeslm.data.panel import Panel
 from bayeslm.families.base import Family, periods_of, starting_responses
 from bayeslm.families.ordinal import at_least_two
-from bayeslm.hints import Items, Levels, Slopes
+from bayeslm.hints import Items, Label, Levels, Slopes
 from bayeslm.kernel.trace import exp, largest, log, maximum, settle, sqrt, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import Ordered, Real, softmax
@@ -23,7 +23,7 @@ from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.scalar import Scalar
 from bayeslm.parts.base import Context, Given, Part, Table, Values, Variable, choose
 from bayeslm.parts.conditional import slopes
-from bayeslm.parts.links import Link
+from bayeslm.parts.links import BELOW, Link
 
 Logits: TypeAlias = Literal["global", "local", "continuation"]
 
@@ -199,7 +199,8 @@ class Joint(Table):
                 own = ("state",) * self.by_state + (cut_dims[-1],) * self.by_logit
                 coefs.append(slopes(context, f"response_{item}_coef", terms, own))
                 self.centre = context.schema.terms[terms].mean
-        self.coefs = coefs
+        self.coefs, self.ratio = coefs, "odds"
+        self.below = {f"response_{x}_coef": BELOW[y] for x, y in zip(items, kinds, strict=True)}
         self.ratios = [
             Real(
                 f"log_odds_ratio_{items[i]}_{items[j]}",
@@ -211,6 +212,9 @@ class Joint(Table):
             for i, j in combinations(range(len(items)), 2)
         ]
         self.parameters = [*self.cuts, *coefs, *self.ratios]
+
+    def against(self, name: str, cells: pd.DataFrame) -> list[Label]:
+        return [self.below[name]] * len(cells)
 
     def _by_logit(self, slopes: Array) -> Array:
         """An item's, as (term, state, logit), with length 1 along what they do not differ by."""

@@ -156,8 +156,12 @@ class PanelSource(Source):
         if (grid.row[start : cell - lag + 1] < 0).all() and (lag or not carried):
             carry = "" if lag else ', or fill="carry" to use its first known value'
             return f'the subject enters late, so give the panel align="entry"{carry}'
-        if carried:
-            return "the subject has no value to carry, so fill it in or remove the subject"
+        own = np.arange(start, cell - lag + 1 if lag else grid.offsets[grid.subject_of(cell) + 1])
+        if carried or self._panel.column(node.options["name"], own).isna().all():
+            return (
+                "the subject has no value to carry, so fill it in or remove the subject; or impute "
+                "it several times, fit each panel and combine the fits with pool"
+            )
         return 'fill it in, or give the panel fill="carry" to use the last known value'
 
 

@@ -44,8 +44,8 @@ class Aligned(NamedTuple):
     thetas: Floats
     #: Warnings about labels that are ambiguous.
     doubts: list[str]
-    #: Whether any state or class of each draw was renumbered.
-    changed: Floats
+    #: The renumberings of each draw's states and classes.
+    steps: list[list[Relabelling]]
 
 
 class _Members(NamedTuple):
@@ -287,5 +287,4 @@ def align(
         if weakest[worst][0] > _AMBIGUOUS:
             doubts.append(_doubt(scopes[worst], *weakest[worst], what))
     moved = (labeller.apply(theta, *own) for theta, own in zip(thetas, steps, strict=True))
-    changed = np.array([bool(own) for own in steps])
-    return Aligned(labeller.flipped(list(moved), reference), doubts, changed)
+    return Aligned(labeller.flipped(list(moved), reference), doubts, steps)

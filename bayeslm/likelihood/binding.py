@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -29,6 +29,7 @@ from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import on_fitted_times
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
+from bayeslm.parts.schema import Schema
 
 _NO_GRADIENT = np.empty(0)
 
@@ -54,6 +55,9 @@ class BoundModel:
 
     Its likelihood is given the group effects: those in a point, or else typical ones.
     """
+
+    #: The entries of theta that its `likelihood` and `posterior` keep as they are; others are NaN.
+    held: Floats | None = None
 
     def __init__(
         self, structure: Structure, found: Observations, folded: bool = True, shared: bool = True
@@ -126,13 +130,34 @@ class BoundModel:
 
     def likelihood(self, theta: Floats) -> Point:
         """The log-likelihood and its score: one E-step."""
+        return self._pinned(self._e_step, theta)
+
+    def _e_step(self, theta: Floats) -> Point:
         n = len(theta)
         value, gradient = self._sum(theta, self.structure.likelihood_tape, 0.0, n + self.n_watched)
         return Point(theta, value, gradient[:n], gradient[n:])
 
     def posterior(self, theta: Floats, jacobian: bool = True) -> Point:
         """The log posterior density of theta or, without the ``jacobian``, of the values."""
-        return self.density(theta, self.structure.prior_tapes[jacobian])
+        return self._pinned(partial(self.density, tape=self.structure.prior_tapes[jacobian]), theta)
+
+    def holding(self, held: Floats) -> Self:
+        """The same model for a climb in which some whole parameters are ``held``."""
+        other = copy.copy(self)
+        other.held = held
+        return other
+
+    def _pinned(self, objective: Objective, theta: Floats) -> Point:
+        if self.held is None:
+            return objective(theta)
+        free, structure = np.isnan(self.held), self.structure
+        point = objective(np.where(free, theta, self.held))
+        counted = np.repeat(
+            [free[structure.slices[p.name].start] for p in structure.closed],
+            [sum(map(len, p.vectors())) for p in structure.closed],
+        )
+        counts = point.counts * counted[: len(point.counts)]
+        return point._replace(gradient=point.gradient * free, counts=counts)
 
     def density(self, x: Floats, tape: Tape) -> Point:
         """The log-likelihood plus a log prior, for a ``tape`` from x to coefficients and that."""
@@ -170,10 +195,10 @@ class BoundModel:
         return other
 
 
-def bind(model: Description, panel: Panel) -> BoundModel:
-    """Bind a model to the panel that it is to be fitted to."""
+def bind(model: Description, panel: Panel, measured: Schema | None = None) -> BoundModel:
+    """Bind a model to the panel that it is to be fitted to. See `observations.learn`."""
     with noting() as notes:
-        schema, found = observations.learn(model, panel)
+        schema, found = observations.learn(model, panel, measured)
         bound = BoundModel(Structure(model, schema), found)
         collinearity.check_covariates(bound.structure, bound.blocks)
         if model.fixed or known_items(model):

@@ -110,20 +110,9 @@ def _best_finite(bound: BoundModel, runs: list[Run]) -> Floats | None:
     return None if finite is None else Labeller(bound).canonical(finite.theta)
 
 
-def as_fit(
-    bound: BoundModel,
-    panel: Panel,
-    runs: list[Run],
-    method: Method,
-    penalised: bool = False,
-    reached: tuple[int, int] | None = None,
-) -> Fit:
-    """The best of ``runs``, with its labels in order and its doubts raised.
-
-    ``reached`` says how many starts led there and how many there were, if those are not the runs.
-    """
+def search_of(bound: BoundModel, runs: list[Run], theta: Floats, penalised: bool) -> Search:
+    """``theta`` is the best run's, with its final labels."""
     best = search.best_run(runs)
-    theta = Labeller(bound, priors=penalised).canonical(best.theta)
     record = pd.DataFrame(
         {
             "objective": [np.nan if run.failure else run.value for run in runs],
@@ -136,11 +125,26 @@ def as_fit(
             "rearranged": [len(run.passed) for run in runs],
         }
     ).rename_axis("start")
+    loglik = bound.loglik(theta)
+    return Search(theta, loglik, best.converged, record, np.array(best.trace), penalised)
+
+
+def as_fit(
+    bound: BoundModel,
+    panel: Panel,
+    runs: list[Run],
+    method: Method,
+    penalised: bool = False,
+    reached: tuple[int, int] | None = None,
+) -> Fit:
+    """The best of ``runs``, with its labels in order and its doubts raised.
+
+    ``reached`` says how many starts led there and how many there were, if those are not the runs.
+    """
+    theta = Labeller(bound, priors=penalised).canonical(search.best_run(runs).theta)
     runaway = {} if penalised else runaway_slopes(bound, theta)
     finite = _best_finite(bound, runs) if runaway else None
-    found = Search(
-        theta, bound.loglik(theta), best.converged, record, np.array(best.trace), penalised, finite
-    )
+    found = search_of(bound, runs, theta, penalised)._replace(finite=finite)
     known = {"bound": bound, "runaway": runaway}
     maximum = Maximum(bound.structure, panel, method, bound.n_subjects, found, bound.notes, known)
     if failures := [run.failure for run in runs if run.failure]:

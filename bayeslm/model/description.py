@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from bayeslm.chains.base import Chain, Setting, chain_from_dict, traits
@@ -199,3 +199,12 @@ def check_model(model: object) -> Description:
             "LatentMarkov.from_dict makes one from a dictionary"
         )
     return model
+
+
+def formula_notes(formulas: Iterable[str | None]) -> list[str]:
+    """What the probabilities of ``params`` stand for, under these formulas."""
+    found = [check_formula(text) for text in formulas if text]
+    covariates = any(x.current or x.lagged for x in found)
+    return ["averaged over covariates"] * covariates + ["a typical group"] * any(
+        x.groups for x in found
+    )

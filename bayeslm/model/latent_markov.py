@@ -91,18 +91,19 @@ class LatentMarkov(Description):
         """Each parameter's prior, by its name in ``priors``. Defaults are scaled to the data."""
         return Structure(self, learn(self, panel)[0]).priors
 
-    def _lines(self) -> list[tuple[str, str]]:
-        return [
-            ("states", str(self.states)),
-            *(("measurement", repr(family)) for family in self.measurement),
-            ("initial", repr(self.initial)),
-            ("transition", repr(self.transition)),
-            *([("clusters", repr(self.clusters))] if self.clusters else []),
-            *((f"fixed {x}", one_line(with_nan(y))) for x, y in (self.fixed or {}).items()),
-            *(("equal", " = ".join(labels)) for labels in self.equal or ()),
-            *((f"prior of {name}", repr(prior)) for name, prior in (self.priors or {}).items()),
-        ]
-
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(self._lines()).set_index(0)
+        table = pd.DataFrame(lines_of(self)).set_index(0)
         return display.as_html(["Latent Markov model"], table, header=False)
+
+
+def lines_of(model: LatentMarkov) -> list[tuple[str, str]]:
+    return [
+        ("states", str(model.states)),
+        *(("measurement", repr(family)) for family in model.measurement),
+        ("initial", repr(model.initial)),
+        ("transition", repr(model.transition)),
+        *([("clusters", repr(model.clusters))] if model.clusters else []),
+        *((f"fixed {x}", one_line(with_nan(y))) for x, y in (model.fixed or {}).items()),
+        *(("equal", " = ".join(labels)) for labels in model.equal or ()),
+        *((f"prior of {name}", repr(prior)) for name, prior in (model.priors or {}).items()),
+    ]

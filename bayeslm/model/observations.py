@@ -204,11 +204,17 @@ def check_panel(panel: object) -> Panel:
     return panel
 
 
-def learn(model: Description, panel: Panel) -> tuple[Schema, Observations]:
-    """Read the panel that a model is to be fitted to."""
+def learn(
+    model: Description, panel: Panel, measured: Schema | None = None
+) -> tuple[Schema, Observations]:
+    """Read the panel that a model is to be fitted to.
+
+    The families keep the categories, scales and groups of a schema in which they were ``measured``.
+    """
     check_model(model)
     grid = check_panel(panel).grid
-    levels = {k: v for family in model.measurement for k, v in family._learn_levels(panel).items()}
+    learned = (x for family in model.measurement for x in family._learn_levels(panel).items())
+    levels = measured.levels if measured else dict(learned)
     observations = read(model, panel, levels)
     if grid.design and (pools_of(model) or (model.clusters and grid.cluster is not None)):
         raise ModelError(
@@ -226,11 +232,16 @@ def learn(model: Description, panel: Panel) -> tuple[Schema, Observations]:
             raise DataError(f"{name!r} has no response at the occasions that are modelled; drop it")
         margins[name] = _margin(response[given], weight[given], levels.get(name))
     terms = {
-        key: Terms.learn(text, panel, observations.cells(key))
+        key: measured.terms[key]
+        if measured and key in term_keys(model)
+        else Terms.learn(text, panel, observations.cells(key))
         for key, text in formulas_of(model).items()
     }
     changing = tuple(name for name in covariates_of(model) if changes(panel, name))
     groups = {x: learn_groups(panel, x, observations.subjects) for x in groups_of(model)}
+    if measured:
+        margins = measured.margins
+        groups |= {x.by: measured.groups[x.by] for x in model.measurement if x.by}
     first, asked = max_lag(model), observations.asked()
     late = tuple(at for at in observations.entries.tolist() if at != first)
     pools = {column: learn_pools(panel, column) for column in pools_of(model)}

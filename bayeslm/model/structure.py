@@ -89,8 +89,10 @@ class Structure:
         self._add(model.transition._parts(context, model.initial))
         if clusters is not None:
             self._add(by_group([clusters._part(context, self.paths)], context, None))
+        first = len(self.parts)
         for family, terms in zip(model.measurement, term_keys(model), strict=True):
             self._add(by_group(family._parts(context, terms), context, family.by))
+        self.measurement = self.parts[first:]
         self.tables = [part for part in self.parts if isinstance(part, Table)]
         self.chain_tables = [t for t in self.tables if t.role in ("initial", "transition")]
         self.parameters = [p for part in self.parts for p in part.parameters]

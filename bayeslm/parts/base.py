@@ -260,6 +260,8 @@ class Table(Part):
     builds_up: bool = False
     #: Whether the last axis of the profile holds probabilities that sum to one.
     discrete: bool = True
+    #: ``odds`` or ``hazard``, if its slopes are the logs of such ratios.
+    ratio: str | None = None
 
     def period(self, occasions: Ints) -> Ints:
         """The period of each occasion. Those after the fit's last use its period."""
@@ -299,6 +301,10 @@ class Table(Part):
         asked = [at for item in self.items for at in timeline.asked[item]]
         occasions = np.unique(asked) if self.items else timeline.starts
         return {"state": Use(occasions, self.period(occasions))}
+
+    def against(self, name: str, cells: pd.DataFrame) -> list[Label]:
+        """What the odds are against, for some ``cells`` of an array of slopes, by their axes."""
+        raise NotImplementedError
 
     def linear(self, arrays: Sequence[Array]) -> Array:
         """Arrays that are shaped like the ``coefs``, as (term, linear)."""

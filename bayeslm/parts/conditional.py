@@ -13,16 +13,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.errors import ModelError
+from bayeslm.hints import Label
 from bayeslm.kernel.trace import is_zero, log, zeros
 from bayeslm.limits import check_limit
 from bayeslm.parameters import TOO_MANY, Parameter, Real, Slopes
 from bayeslm.parameters.priors import Prior
 from bayeslm.parameters.relabelling import Relabelling
 from bayeslm.parts.base import Context, Given, Table, Values, Variable, choose
-from bayeslm.parts.links import Link
+from bayeslm.parts.links import BELOW, Link
 
 #: The default prior's standard deviation for the effect of one standard deviation, in logits.
 SLOPE_SCALE = 1.5
@@ -90,6 +92,7 @@ class Conditional(Table):
             self._bar(*context.barred[layout.name])
         self.name, self.role, self.terms = layout.name, layout.role, layout.terms
         self.period_of = layout.period_of
+        self.ratio = None if self.link.name == "probit" else "odds"
         classes = context.classes if layout.by_class else 1
         periods = len(context.coords[layout.period_dim]) if layout.period_dim else 1
         self.groups = (classes, periods, len(context.nodes) if layout.random_intercept else 1)
@@ -163,6 +166,15 @@ class Conditional(Table):
     def _contrasts(self) -> bool:
         """Whether each outcome has slopes, of which only the differences count."""
         return self.link.name == "multinomial" and self.layout.dims[-1] in self.layout.slope_dims
+
+    def against(self, name: str, cells: pd.DataFrame) -> list[Label]:
+        if self.link.name != "multinomial":
+            return [BELOW[self.link.name]] * len(cells)
+        labels = self.context.coords[self.layout.dims[-1]]
+        references = self.link.reference.reshape(-1, *self.link.reference.shape[-1:])[0]
+        for axis in {"from_state", "state"} & set(self.layout.dims[:-1]) & set(cells):
+            return list(labels[references[cells[axis].to_numpy() - 1]])
+        return ["staying" if np.ptp(references) else labels[np.min(references)]] * len(cells)
 
     def own(self, parameter: Parameter) -> str:
         """Add a parameter of the baseline and return its name."""

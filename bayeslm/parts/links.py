@@ -22,6 +22,8 @@ from bayeslm.parameters.scalar import Scalar
 #: Probits are about this many times logits.
 PROBIT_SCALE = 0.59
 _FAR = 1e6
+#: What each ordered kind of logit sets a category against.
+BELOW = {"global": "those below", "continuation": "the one below", "local": "the one below"}
 
 
 def _global(logits: Array) -> list[Scalar]:

@@ -14,11 +14,11 @@ from bayeslm.chains.base import traits
 from bayeslm.chains.nested import Nested
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError, suggest
-from bayeslm.formulas import check_formula
 from bayeslm.hints import Group, Label
 from bayeslm.model.groups import chosen_groups
 from bayeslm.plots.canvas import percent, spelled
 from bayeslm.results.base import Result, estimate_of
+from bayeslm.tables import wide
 
 T = TypeVar("T")
 #: Names in order, or by number for some of them.
@@ -80,15 +80,13 @@ def interval_note(result: Result, level: float) -> str:
     return f"{percent(level)} {'credible ' * (result.method == 'posterior')}intervals"
 
 
-def cells(result: Result, summary: pd.DataFrame, name: str) -> pd.DataFrame:
-    """One table of ``params`` in long form: its axes, ``estimate``, ``lower`` and ``upper``."""
-    array, known = result.params[name], estimate_of(result).cells
-    own = known.names == name
-    estimate = np.where(known.void[own], np.nan, array.values.ravel())
-    rows = summary.reindex(known.labels()[own])
-    ends = {x: np.where(known.fixed[own], estimate, rows[x]) for x in ("lower", "upper")}
-    grid = pd.MultiIndex.from_product([array[dim].values for dim in array.dims], names=array.dims)
-    return grid.to_frame(index=False).assign(estimate=estimate, **ends)
+def figures(result: Result, level: float) -> pd.DataFrame:
+    return wide.figures(estimate_of(result), level)[["estimate", "lower", "upper"]]
+
+
+def cells(result: Result, every: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One table of ``params`` in long form: its axes, and its rows of the `figures`."""
+    return wide.long(estimate_of(result), every, name).reset_index()
 
 
 def group_names(result: Result, chosen: Mapping[str, int]) -> list[str]:
@@ -158,12 +156,3 @@ def _period(result: Result, label: str) -> str:
 def weights_of(panel: Panel, ids: ArrayLike) -> Floats:
     """The frequency weights of the subjects with these ids."""
     return np.asarray(panel.grid.weights)[panel.ids.get_indexer(ids)]
-
-
-def formula_notes(formulas: Iterable[str | None]) -> list[str]:
-    """What the probabilities of ``params`` stand for, under these formulas."""
-    found = [check_formula(text) for text in formulas if text]
-    covariates = any(x.current or x.lagged for x in found)
-    return ["averaged over covariates"] * covariates + ["a typical group"] * any(
-        x.groups for x in found
-    )

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from bayeslm.errors import ModelError
 from bayeslm.hints import Group, Label
-from bayeslm.model.description import known_items
+from bayeslm.model.description import formula_notes, known_items
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.canvas import spelled
 from bayeslm.plots.extract import Labels
@@ -65,7 +65,7 @@ def responses(
     chosen, categorical, notes = _items(result, items)
     if standardize and categorical:
         raise ModelError("standardize is for numeric items, and these are categorical")
-    summary = result.summary(level)
+    summary = extract.figures(result, level)
     tables, phrases = zip(*(_item_cells(result, summary, x, group) for x in chosen), strict=True)
     table = pd.concat(tables, ignore_index=True)
     notes += dict.fromkeys(phrase for own in phrases for phrase in own)
@@ -96,7 +96,7 @@ def responses(
     )
     series.legend(ax, drawn)
     families = (f for f in result.model.measurement if set(f._responses()) & set(chosen))
-    notes += extract.formula_notes(family.formula for family in families)
+    notes += formula_notes(family.formula for family in families)
     canvas.title(ax, "Responses by state", [*notes, extract.interval_note(result, level)])
     return ax
 

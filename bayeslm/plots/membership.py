@@ -203,7 +203,7 @@ def classes(
     elif time is not None:
         raise ModelError("this model's classes are the same at all times; drop time=")
     if at_start:
-        shares = extract.cells(result, result.summary(level), "cluster")
+        shares = extract.cells(result, extract.figures(result, level), "cluster")
         names = [f"{name}\n{_share(shares.iloc[at])}" for at, name in enumerate(names)]
         notes.append(f"shares with {extract.interval_note(result, level)}")
 

@@ -117,7 +117,11 @@ def _rows(
     of = extract.choose("of", of, dict.fromkeys(x for x, y in pairs if column in (None, y)))
     column = column or next(y for x, y in pairs if x == of)
     if of.endswith("_effect"):
-        return of, column, extract.cells(result, result.summary(level), of).assign(typical=0.0)
+        return (
+            of,
+            column,
+            extract.cells(result, extract.figures(result, level), of).assign(typical=0.0),
+        )
     labels = structure.effects.levels[column]
     rows = result.probabilities_at({column: labels}, of, level)
     rows["typical"] = np.tile(result.probabilities_at(of=of)["estimate"], len(labels))

@@ -13,6 +13,7 @@ from matplotlib.path import Path
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
 from bayeslm.hints import Group, Label
+from bayeslm.model.description import formula_notes
 from bayeslm.plots import canvas, extract
 from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result
@@ -32,6 +33,12 @@ class _Matrix(NamedTuple):
     upper: Floats
     notes: list[str]
 
+    @property
+    def reach(self) -> float:
+        """What the widest arrow or the darkest shade stands for: 1, unless all moves are rare."""
+        largest = np.nanmax(self.estimate * (1 - np.eye(len(self.names))), initial=0.0)
+        return 1.0 if not 1e-12 < largest < 0.1 else 1.5 * float(largest)
+
     def fixed(self, u: int, v: int) -> bool:
         return bool(self.upper[u, v] == self.lower[u, v] or len(self.names) == 1)
 
@@ -40,10 +47,29 @@ class _Matrix(NamedTuple):
         if np.isnan(value):
             return "not\nreached"
         if self.fixed(u, v):
-            return f"{value:.2f}\nfixed"
+            return f"{_figure(value)}\nfixed"
         if np.isnan(lower + upper):
-            return f"{value:.2f}\n{'boundary' if min(value, 1 - value) < 0.005 else 'no interval'}"
-        return f"{value:.2f}\n[{lower:.2f}, {upper:.2f}]"
+            edge = min(value, 1 - value) < 1e-4
+            return f"{value:.2f}\nboundary" if edge else f"{_figure(value)}\nno interval"
+        # Leading zeros would not fit beside a third or fourth decimal.
+        ends = f"[{_figure(lower, value)}, {_figure(upper, value)}]"
+        return f"{_figure(value)}\n{ends if len(ends) < 13 else ends.replace('0.', '.')}"
+
+
+def _figure(probability: float, like: float | None = None) -> str:
+    """With the decimals that tell it, or the one that it is ``like``, from 0 and 1."""
+    like = probability if like is None else like
+    room = min(like, 1 - like)
+    if 0 < room < 0.0002:
+        return f"{probability:.0e}".replace("e-0", "e-") if like < 0.5 else f"{probability:.4f}"
+    return f"{probability:.{2 if room == 0 or room >= 0.02 else 3 if room >= 0.002 else 4}f}"
+
+
+class _Usual(float):
+    """A default that gives way where it would hide most of the moves."""
+
+
+_THRESHOLD = _Usual(0.01)
 
 
 def _matrix(
@@ -58,11 +84,11 @@ def _matrix(
     names = extract.state_names(result, state_labels)
     if len(names) == 1:
         raise ModelError("a model with one state has no transitions to draw")
-    table = extract.cells(result, result.summary(level), "transition")
+    table = extract.cells(result, extract.figures(result, level), "transition")
     table, notes = extract.one_matrix(
         result, table, names, period, cluster_class, previous_state, group
     )
-    notes += extract.formula_notes([result.model.transition.formula])
+    notes += formula_notes([result.model.transition.formula])
     estimate, lower, upper = (
         table[name].to_numpy().reshape(len(names), -1) for name in ("estimate", "lower", "upper")
     )
@@ -111,10 +137,11 @@ def transition_heatmap(
         1.2 + 0.15 * canvas.extent(columns)[1] + max(0.6 * cell, 0.1 + 0.15 * lines) * k,
     )
     size = min(canvas.SMALL, 11 * canvas.inches(ax)[0] / k)
-    ax.imshow(matrix.estimate, cmap=_BLUES, vmin=0, vmax=1, aspect="auto")
+    ax.imshow(matrix.estimate, cmap=_BLUES, vmin=0, vmax=matrix.reach, aspect="auto")
     for u, v in np.ndindex(k, k):
         forbidden = matrix.fixed(u, v) and matrix.estimate[u, v] == 0
-        color = canvas.GREY if forbidden else "white" if matrix.estimate[u, v] > 0.5 else canvas.INK
+        dark = matrix.estimate[u, v] > matrix.reach / 2
+        color = canvas.GREY if forbidden else "white" if dark else canvas.INK
         text = "0\nfixed" if forbidden else matrix.text(u, v)
         ax.text(v, u, text, ha="center", va="center", color=color, fontsize=size)
     edges = np.arange(k - 1) + 0.5
@@ -126,7 +153,8 @@ def transition_heatmap(
     ax.tick_params(length=0, labelsize=size)
     ax.spines[:].set_visible(False)
     ax.grid(False)
-    canvas.title(ax, "Transition probabilities", matrix.notes)
+    shades = [f"darkest from {matrix.reach:.2g}"] * (matrix.reach < 1)
+    canvas.title(ax, "Transition probabilities", [*matrix.notes, *shades])
     return ax
 
 
@@ -137,7 +165,7 @@ def transition_diagram(
     cluster_class: int | None = None,
     previous_state: int | None = None,
     group: Group = None,
-    threshold: float = 0.01,
+    threshold: float = _THRESHOLD,
     state_labels: Labels = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -153,7 +181,8 @@ def transition_diagram(
     period, cluster_class, previous_state, group
         Which matrix, as in `transition_heatmap`.
     threshold
-        Moves less probable than this get no arrow; the title says so if there are any.
+        Moves less probable than this get no arrow; the title says so if there are any. If
+        no move reaches 0.1, the default falls to a tenth of the likeliest.
     state_labels
         The states' names: a list, or a dictionary by state number.
     level
@@ -176,6 +205,8 @@ def transition_diagram(
         and not np.isnan(matrix.estimate[u, v])
         and not (matrix.fixed(u, v) and matrix.estimate[u, v] == 0)
     ]
+    if isinstance(threshold, _Usual) and possible:
+        threshold = min(threshold, float(f"{max(matrix.estimate[x] for x in possible) / 10:.1g}"))
     moves = [move for move in possible if matrix.estimate[move] >= threshold]
     if len(moves) < len(possible):
         matrix.notes.append(f"moves below {threshold:g} not drawn")
@@ -202,7 +233,7 @@ def transition_diagram(
         ax.text(u, 0.06 - half, stay, va="bottom", size=8 * scale, **words)
     for u, v in moves:
         path, apex = _arc(u, v, k, half)
-        thickness = scale * (0.7 + 6 * matrix.estimate[u, v])
+        thickness = scale * (0.7 + 6 * matrix.estimate[u, v] / matrix.reach)
         ax.add_patch(
             FancyArrowPatch(
                 path=path,

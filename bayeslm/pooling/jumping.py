@@ -78,6 +78,30 @@ def _unmoved(moved: Transport, bound: BoundModel) -> Callable[[Floats, Floats], 
     return back
 
 
+def trajectory(
+    density: Callable[[Floats], tuple[float, Floats]],
+    z: Floats,
+    step: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, dict[str, float]]:
+    """One draw of Hamiltonian Monte Carlo from a log ``density`` with its gradient."""
+    height, slope = density(z)
+    momentum = rng.standard_normal(len(z))
+    energy = float(momentum @ momentum) / 2 - height
+    count, other, taken, error = math.ceil(rng.uniform(*_LENGTH) / step), z, 0, 0.0
+    while taken < min(count, _MOST_STEPS) and error < _DIVERGENT:
+        momentum = momentum + step / 2 * slope
+        other = other + step * momentum
+        found, slope = density(other)
+        momentum = momentum + step / 2 * slope
+        error, taken = float(momentum @ momentum) / 2 - found - energy, taken + 1
+    chance = math.exp(min(-error, 0.0)) if error < _DIVERGENT else 0.0
+    if rng.random() < chance:
+        z, height, energy = other, found, energy + error
+    stats = {"diverging": not error < _DIVERGENT, "energy": energy, "lp": height}
+    return z, stats | {"n_steps": taken, "step_size": step, "acceptance_rate": chance}
+
+
 def steps(
     target: Target,
     jumps: Jumps,
@@ -91,31 +115,14 @@ def steps(
     size, back = jumps.bound.structure.size, _unmoved(target.transport, jumps.bound)
     log_step, settled, done = math.log(len(z) ** -0.25), [], 0
     while True:
-        height, slope = target.density(z)
-        momentum, step = rng.standard_normal(len(z)), math.exp(log_step)
-        energy, count = (
-            float(momentum @ momentum) / 2 - height,
-            math.ceil(rng.uniform(*_LENGTH) / step),
-        )
-        other, taken, error = z, 0, 0.0
-        while taken < min(count, _MOST_STEPS) and error < _DIVERGENT:
-            momentum = momentum + step / 2 * slope
-            other = other + step * momentum
-            found, slope = target.density(other)
-            momentum = momentum + step / 2 * slope
-            error, taken = float(momentum @ momentum) / 2 - found - energy, taken + 1
-        chance = math.exp(min(-error, 0.0)) if error < _DIVERGENT else 0.0
-        if rng.random() < chance:
-            z, height, energy = other, found, energy + error
-        kept = target.keep(z)
-        stats = {"diverging": not error < _DIVERGENT, "energy": energy, "lp": height}
-        yield kept, stats | {"n_steps": taken, "step_size": step, "acceptance_rate": chance}
+        z, stats = trajectory(target.density, z, math.exp(log_step), rng)
+        yield (kept := target.keep(z)), stats
         point = to_point(kept[None])[0]
         # Laplace's approximation is poor for such groups, so the posterior lies off its mode.
         jumps = Jumps.find(jumps.bound, point) if done == tune // 2 else jumps
         change = jumps.move(point, rng) - kept[size:]
         z = np.concatenate([z[:size], z[size:] + back(kept[:size], change)])
         if (done := done + 1) <= tune:
-            log_step += 2 * (chance - accept) / (done + 10) ** 0.6
+            log_step += 2 * (stats["acceptance_rate"] - accept) / (done + 10) ** 0.6
             settled.append(log_step)
             log_step = float(np.mean(settled[tune // 2 :])) if done == tune else log_step

@@ -120,7 +120,7 @@ class Laplace(BoundModel):
     def loglik(self, theta: Floats) -> float:
         return float(self.unit_weights @ self.unit_loglik(theta))
 
-    def likelihood(self, theta: Floats) -> Point:
+    def _e_step(self, theta: Floats) -> Point:
         return self.density(theta, self.structure.likelihood_tape)
 
     def density(self, x: Floats, tape: Tape) -> Point:

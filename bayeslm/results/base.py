@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar, cast, get_args
 
@@ -23,6 +24,8 @@ from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Over, S
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parameters.priors import Prior
+from bayeslm.results.tabled import Tabled
+from bayeslm.tables import page
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 Inner = TypeVar("Inner", bound=Estimate, covariant=True)
 
 
-class Result(Generic[Inner]):
+class Result(Tabled, Generic[Inner]):
     """A model with estimates.
 
     Attributes
@@ -47,6 +50,8 @@ class Result(Generic[Inner]):
     warnings : list of str
         The doubts that were raised about this result.
     """
+
+    _estimate: Inner
 
     def __init__(self, estimate: Inner) -> None:
         self._estimate = estimate
@@ -230,11 +235,6 @@ class Result(Generic[Inner]):
         )
         return self._estimate.intervals(quantities, level, probability, errors)
 
-    @property
-    def entropy(self) -> float:
-        """How sharply occasions are classified: 1 for certainty, 0 for even chances."""
-        return self._estimate.entropy
-
     def save(
         self, path: str | os.PathLike[str], data: bool = True, overwrite: bool = False
     ) -> None:
@@ -254,19 +254,34 @@ class Result(Generic[Inner]):
 
         contents.save(self._estimate, Path(path).expanduser(), data, overwrite)
 
-    def _printed(self) -> tuple[list[str], pd.DataFrame]:
-        # The table comes first, since making it can add a warning.
-        table, notes = self._estimate.shown(), (f"Warning: {text}" for text in self.warnings)
-        table = self._estimate.cells.without_effects(table)
-        return [*self._estimate.headline(), *self._estimate.about_effects(), *notes], table
+    def report(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write one HTML page with the model, the data's size, warnings, tables and plots.
+
+        It needs no other file. ``overwrite`` is as in `save`, for a file that is not a report.
+        """
+        # The one call against the order of the folders: the plots in it take a result.
+        import_module("bayeslm.reports.page").write(self, Path(path).expanduser(), overwrite)
+
+    def _printed(self) -> tuple[list[str], list[display.Section]]:
+        sections = page.sections(self._estimate)
+        return page.about(self._estimate), sections
 
     def __repr__(self) -> str:
-        return display.as_text(*self._printed())
+        return display.page_as_text(*self._printed())
 
     def _repr_html_(self) -> str:
-        return display.as_html(*self._printed())
+        return display.page_as_html(*self._printed())
 
 
 def estimate_of(result: Result[Inner]) -> Inner:
     """What lies behind a result, for the rest of the library."""
     return result._estimate
+
+
+def checked_estimate(result: object, user: str) -> Estimate:
+    """`estimate_of`, for what a function called ``user`` was given."""
+    if not isinstance(result, Result):
+        raise ModelError(
+            f"{user} takes results of fit_ml, fit_map or sample, not {type(result).__name__}"
+        )
+    return estimate_of(result)

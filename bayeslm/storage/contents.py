@@ -22,7 +22,7 @@ from bayeslm.estimates.effects import Predicted
 from bayeslm.estimates.evidence import Evidence
 from bayeslm.estimates.maximum import Maximum, Search
 from bayeslm.estimates.reported import Cells
-from bayeslm.estimates.standard_errors import Errors, Uncertainty
+from bayeslm.estimates.standard_errors import Errors, Imputed, Uncertainty
 from bayeslm.likelihood.binding import BoundModel, read_other
 from bayeslm.likelihood.report import plain_labels
 from bayeslm.model.description import formulas_of
@@ -84,8 +84,11 @@ def _pack_maximum(maximum: Maximum) -> tuple[dict[str, Plain], Arrays]:
         "rank": maximum.rank,
         "bic_size": float(maximum.bic_size),
     }
-    if maximum.surveyed:
+    if maximum.surveyed or maximum.origin:
         arrays["sandwich"], header["n_clusters"] = maximum.sandwich.covariance, maximum.n_clusters
+        header["scaling"] = maximum.scaling
+    if maximum.imputed:
+        header["imputations"], arrays["between"] = maximum.imputed
     return header, arrays
 
 
@@ -142,6 +145,7 @@ def save(estimate: Estimate, target: Path, data: bool, overwrite: bool) -> None:
         groups = estimate.groups(data) | groups
     header |= {
         "method": estimate.method,
+        "origin": estimate.origin,
         "model": estimate.model.to_dict(),
         "schema": estimate.structure.schema.to_dict(),
         "layout": _layout(estimate.cells),
@@ -198,7 +202,10 @@ def _unpack_maximum(
     if "sandwich" in arrays:
         robust = _shaped(arrays, "sandwich", *covariance.shape)
         known["sandwich"] = Uncertainty(search.theta, regular, flat, edge, robust)
-        known["n_clusters"] = int(header["n_clusters"])
+        known |= {"n_clusters": int(header["n_clusters"]), "scaling": float(header["scaling"])}
+    if "between" in arrays:
+        between = _shaped(arrays, "between", *covariance.shape)
+        known["imputed"] = Imputed(int(header["imputations"]), between)
     if "rank" in header:
         known |= {"rank": int(header["rank"]), "bic_size": float(header["bic_size"])}
     return search, known
@@ -238,7 +245,9 @@ def _unpack(header: Header, arrays: Arrays, panel: Panel | None) -> Maximum | Dr
     if np.isnan(theta).any() or not 0 < n_subjects < math.inf:
         raise ValueError("its estimates are not numbers")
     roles = {role: (dict.fromkeys(SURVEY) | header["roles"])[role] for role in ROLES}
-    known = {"cells": cells, "fingerprint": float(header["fingerprint"])}
+    known: dict[str, object] = {"cells": cells, "fingerprint": float(header["fingerprint"])}
+    if header.get("origin"):
+        known["origin"] = str(header["origin"])
     if header["entropy"] is not None:
         known["entropy"] = float(header["entropy"])
     if panel is None:
@@ -277,7 +286,11 @@ def _check_panel(estimate: Estimate, panel: Panel, saved_under_design: bool, pat
 
 def _check_class_shares(estimate: Maximum | Draws, path: Path) -> None:
     """The first release averaged them over subjects, which is wrong for unequal clusters."""
-    if estimate.panel is None or "cluster" not in estimate.structure.schema.terms:
+    if (
+        estimate.panel is None
+        or estimate.origin
+        or "cluster" not in estimate.structure.schema.terms
+    ):
         return
     own = estimate.cells.names == "cluster"
     stored = estimate.values if isinstance(estimate, Maximum) else estimate.draws[0, 0]

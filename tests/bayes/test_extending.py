@@ -50,7 +50,7 @@ def test_a_tensor_can_take_the_place_of_every_parameter(name):
     assert built.free_RVs == [step, *(built[f"{x}_offset"] for x in structure.effects.levels)]
     (each,) = built.logp(built["responses"], sum=False)
     typical = {x: pt.zeros(built.initial_point()[x.name].shape) for x in built.value_vars[1:]}
-    each = pytensor.graph_replace(each, typical) if typical else each
+    each = pytensor.graph.graph_replace(each, typical) if typical else each
     value = built.value_vars[0]
     slope = pytensor.grad(each.sum(), value, disconnected_inputs="ignore")
     at = pytensor.function([value], [each, slope], on_unused_input="ignore")

@@ -69,12 +69,8 @@ def test_labels_that_switch_within_a_chain_are_put_back():
     post = quietly(blm.sample, MODELS["basic"], table.panel("basic", 6, seed=5), 500, 2, seed=0)
     thetas = post._estimate.thetas(1000)
     mean = post._estimate.structure.read(post.params)
-    assert (
-        align(
-            Labeller(post._estimate.bound), post._estimate.read(None)[1], thetas, mean
-        ).changed.mean()
-        < 0.15
-    )
+    aligned = align(Labeller(post._estimate.bound), post._estimate.read(None)[1], thetas, mean)
+    assert np.mean([bool(steps) for steps in aligned.steps]) < 0.15
     profile = post.params["response_a"].values[:, 1]
     assert abs(profile[1] - profile[0]) > 0.1
 

@@ -1,0 +1,1 @@
+"""Analyses that build on earlier results: stepwise models, distal outcomes and imputations."""

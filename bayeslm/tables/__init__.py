@@ -1,0 +1,1 @@
+"""The tables that papers print, and the page that a result prints."""
