@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import re
 from dataclasses import replace
 from itertools import permutations, product
 
@@ -280,6 +281,66 @@ def test_result_methods(name, estimate, tmp_path, monkeypatch):
     assert loaded._estimate.bound.loglik(
         result._estimate.thetas(1)[0]
     ) == result._estimate.bound.loglik(result._estimate.thetas(1)[0])
+
+
+def refusal(function, *arguments, **options):
+    """The result, or the message with which it is refused."""
+    try:
+        return quietly(function, *arguments, **options)
+    except (blm.ModelError, blm.DataError) as error:
+        return str(error)
+
+
+@pytest.mark.parametrize("estimate", [table.fit, table.posterior])
+def test_tables(name, estimate, monkeypatch):
+    monkeypatch.setattr("bayeslm.estimates.base.AVERAGED_DRAWS", 10)
+    monkeypatch.setattr("bayeslm.tables.certainty.PATH_DRAWS", 2)
+    result = estimate(name)
+    moves = quietly(result.transition_table).filter(regex=r"^to_\d+$")
+    assert moves.size == result.params["transition"].size
+    np.testing.assert_allclose(moves.dropna().sum(axis=1), 1)
+    profiles = refusal(result.response_table)
+    assert "states are known" in profiles if name == "known" else "state_1" in profiles
+    np.testing.assert_allclose(probabilities(result.classification_table().dropna()).sum(1), 1)
+    by_wave = result.entropy_table()
+    assert np.average(by_wave["entropy"], weights=by_wave["subjects"]) == pytest.approx(
+        result.entropy
+    )
+    entropy = refusal(result.path_entropy)
+    assert "random intercept" in entropy if name == "random_intercept" else 0 < entropy <= 1
+    if isinstance(ratios := refusal(result.odds_ratios), str):
+        assert "no such ratios" in ratios
+    else:
+        limits = quietly(result.summary).loc[ratios.index, ["lower", "upper"]]
+        np.testing.assert_allclose(np.log(ratios[["lower", "upper"]]), limits, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_later_steps_and_checks_work_or_say_why_not(name, tmp_path):
+    fit = table.fit(name)
+    again = refusal(blm.stepwise, fit, fit.model, fit.panel, seed=0)
+    if isinstance(again, str):
+        assert re.search("equal ties|does not identify", again)
+    else:
+        assert again.loglik == pytest.approx(fit.loglik, abs=0.02)
+    varies = "one state|depend on more than the state|why responses are missing|does not identify"
+    third = refusal(blm.stepwise, fit, fit.model, fit.panel, "three-step", 0, starts=1)
+    assert re.search(varies, third) if isinstance(third, str) else np.isfinite(third.loglik)
+    outcome = refusal(blm.distal, fit, "u")
+    if isinstance(outcome, str):
+        assert re.search(f"{varies}|do not tell", outcome)
+    else:
+        assert (outcome.summary()["se"].dropna() > 0).all()
+    twice = quietly(blm.pool, [fit, fit])
+    pd.testing.assert_frame_equal(
+        *(quietly(x.summary)[["estimate", "se"]] for x in (twice, fit)), atol=1e-5
+    )
+    test = refusal(blm.goodness_of_fit, fit, 2, 0)
+    assert "use residuals" in test if isinstance(test, str) else test.statistic > 0
+    found = refusal(blm.residuals, fit, 2, 0)
+    assert "no two responses" in found if name == "known" else (found["residual"] < 12).all()
+    quietly(fit.report, tmp_path / "fit.html")
+    assert "<img" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

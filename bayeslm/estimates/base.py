@@ -245,9 +245,9 @@ class Estimate:
             middle, rng = thetas[len(thetas) // 2], np.random.default_rng(0)
             if self.method == "posterior":
                 each = bound.truly(middle, rng, 1)
-            elif self._is_other(observations.panel) and bound.near(middle).split:
+            elif self._is_other(observations.panel):
                 # Whether the fit sums over lower peaks depends on a panel's size. A score must not.
-                each = bound.truly(middle, rng, 32)
+                each = bound.truly(middle, rng, 8)
         for theta in thetas:
             total = np.logaddexp(total, each(theta))
         return float(bound.unit_weights @ (total - np.log(len(thetas))))

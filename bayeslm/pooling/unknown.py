@@ -41,7 +41,7 @@ def completed(bound: BoundModel, panel: Panel, points: Floats) -> Floats:
     new = {x: mask for x in effects.levels if (mask := effects.of(x, unknown)).any()}
     points = np.nan_to_num(points)
     alike = len(effects.levels) == 1 and (points[:, :size] == points[0, :size]).all()
-    integrals = {x: _integral(bound, panel, x, points[0], rng, 16 if alike else 1) for x in new}
+    integrals = {x: _integral(bound, panel, x, points[0], rng, 8 if alike else 1) for x in new}
     if alike:
         for column, mask in new.items():
             drawn = integrals[column].draws(points[0], len(points), rng)

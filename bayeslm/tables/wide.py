@@ -19,6 +19,7 @@ def figures(estimate: Estimate, level: float) -> pd.DataFrame:
     """Every cell, also those that the summary leaves out, with a fit's columns."""
     cells = estimate.cells
     table = estimate.summary(level).rename(columns={"mean": "estimate", "sd": "se"})
+    table = table.assign(note=table.get("note", ""))
     table = table.reindex(cells.labels(), columns=["estimate", "se", "lower", "upper", "note"])
     value, fixed = np.where(cells.void, np.nan, estimate.values), cells.fixed & ~cells.void
     ends = {x: np.where(fixed, value, table[x]) for x in ("lower", "upper")}

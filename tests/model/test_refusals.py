@@ -88,6 +88,7 @@ LIMITS = """
 import resource, numpy as np, pandas as pd, bayeslm as blm
 from bayeslm import Categorical, Clusters, LatentMarkov, Marginal, Transition
 from bayeslm.limits import LIMITS
+from tests import simple
 
 def panel(times, items, levels):
     rows = np.arange(times * levels)
@@ -101,6 +102,7 @@ def fit(model, *size):
 y, many = Categorical("y0"), [f"y{j}" for j in range(60)]
 each = Transition(by_time=True)
 ONE_STATE = {"initial": [1], "transition": [[1]], "response_y": [[0.5, 0.5]]}
+long = simple.panel(simple.frame(100, range(12)).assign(name=lambda x: "n" + x["id"].astype(str)))
 tries = {
     "states": lambda: LatentMarkov(10**9, y),
     "states of a second-order chain": lambda: LatentMarkov(40, y, transition=Transition(order=2)),
@@ -119,6 +121,10 @@ tries = {
     "probabilities in one table": fit(LatentMarkov(50, y, transition=each), 9000, 1, 2),
     "joint cells of Marginal": fit(LatentMarkov(2, Marginal(many)), 2, 60, 5),
     "logits and log-odds ratios of Marginal": fit(LatentMarkov(2, Marginal(many[:2])), 2, 2, 16),
+    "categories of an outcome": lambda: blm.distal(blm.fit_ml(simple.PLAIN, long, 1), "name"),
+    "cells in the table of patterns": lambda: blm.goodness_of_fit(
+        blm.fit_ml(simple.PLAIN, long, 1)
+    ),
 }
 assert set(tries) == set(LIMITS)
 blm.fit_ml

@@ -21,6 +21,7 @@ BY_STATE = {
     "transition_heatmap": {},
     "state_shares": {},
     "paths": {},
+    "alluvial": {},
     "covariate_effects": {"covariate": "x"},
     "estimates": {"parameters": "initial"},
 }

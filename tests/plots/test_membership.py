@@ -76,3 +76,15 @@ def test_refusals(fit, multilevel):
         plots.classes(multilevel, time=2001)
     with pytest.raises(blm.ModelError, match="takes a result"):
         plots.paths(fit.model)
+
+
+def test_alluvial_bars_and_ribbons_are_the_shares_given_the_responses(fit, frame):
+    ax = plots.alluvial(fit, times=[2001, 2004])
+    ends = fit.sample_paths(100, seed=0).merge(frame[["id", "year", "count"]])
+    ends = ends.pivot(index=["draw", "id", "count"], columns="year", values="state").reset_index()
+    flows = ends.groupby([2001, 2004])["count"].sum() / ends["count"].sum()
+    heights = [[bar.get_height() for bar in bars] for bars in ax.containers]
+    assert_allclose(heights, np.transpose([flows.groupby(level=x).sum() for x in (0, 1)]), 0, 0.01)
+    corners = [ribbon.get_paths()[0].vertices for ribbon in ax.collections]
+    widths = [np.ptp(xy[xy[:, 0] == xy[:, 0].min(), 1]) for xy in corners]
+    assert_allclose(widths, flows, atol=0.01)
