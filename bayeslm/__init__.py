@@ -41,6 +41,7 @@ _HOMES = {
     "families.poisson": ["Poisson"],
     "families.ordinal": ["Ordinal", "Rasch"],
     "parameters.priors": ["Prior"],
+    "chains.rates": ["Rates"],
     "chains.transition": ["Transition"],
     "results.fit": ["Fit"],
     "results.posterior": ["Posterior"],
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from bayeslm.chains.clusters import Clusters as Clusters
     from bayeslm.chains.initial import Initial as Initial
     from bayeslm.chains.nested import Nested as Nested
+    from bayeslm.chains.rates import Rates as Rates
     from bayeslm.chains.transition import Transition as Transition
     from bayeslm.data.panel import Panel as Panel
     from bayeslm.errors import DataError as DataError

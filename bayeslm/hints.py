@@ -47,6 +47,8 @@ Frame: TypeAlias = "pd.DataFrame | PolarsFrame"
 Covariates: TypeAlias = "pd.DataFrame | Mapping[str, object]"
 #: What names a subject, an occasion or a category: text, a number, a date and the like.
 Label: TypeAlias = Hashable
+#: A time, several for everybody, or a frame with the id and time columns.
+Moments: TypeAlias = "Label | ArrayLike | Frame"
 #: An observed group's label, or one for each of some columns.
 Group: TypeAlias = Label | Mapping[str, Label]
 #: One column's name, or several.
@@ -67,7 +69,7 @@ Figure: TypeAlias = Literal["estimate", "se", "lower", "upper"]
 Decoding: TypeAlias = Literal["viterbi", "local", "filter"]
 Over: TypeAlias = Literal["typical", "population"]
 Criterion: TypeAlias = Literal["bic", "aic", "sabic", "evidence", "loo"]
-Align: TypeAlias = Literal["first", "entry"]
+Align: TypeAlias = Literal["first", "entry", "visits"]
 Fill: TypeAlias = Literal["carry"]
 #: What a file has in place of a missing value.
 Code: TypeAlias = str | float

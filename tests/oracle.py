@@ -3,14 +3,16 @@
 It reads only a model's description, its ``params`` and a frame, and shares no code with the
 library. Formulas may hold columns, ``lag(column)`` and ``offset(x)``, and groups are by ``z``.
 Group terms are by ``school`` or ``id``, with slopes of ``x``, and it takes their effects as known.
+Rows whose times are not among the waves are visits: ``time`` then numbers them, beside ``clock``.
 """
 
 import math
 from collections import defaultdict
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import numpy as np
 from scipy import optimize, stats
+from scipy.linalg import expm
 from scipy.special import expit, logsumexp, softmax
 
 
@@ -25,7 +27,7 @@ class Oracle:
         if any(getattr(family, "random_intercept", False) for family in model.measurement):
             points, weights = np.polynomial.hermite.hermgauss(model.quadrature)
             self.nodes = list(zip(points * math.sqrt(2), weights / math.sqrt(math.pi), strict=True))
-        self._joint = {}
+        self._joint, self.timed = {}, hasattr(model.transition, "exact")
         #: The row of the subject in hand, which holds its groups.
         self.subject = {}
         #: Responses after this time are left out.
@@ -75,7 +77,8 @@ class Oracle:
         if spec.pattern == "uniform":
             return np.full(self.k, 1 / self.k)
         if spec.pattern == "stationary":
-            balance = self.transition(row, klass).T - np.eye(self.k)
+            moves = expm(self.rates(row, 0, klass)) if self.timed else self.transition(row, klass)
+            balance = moves.T - np.eye(self.k)
             balance[0] = 1
             return np.linalg.solve(balance, np.eye(self.k)[0])
         if spec.design is not None:
@@ -98,6 +101,28 @@ class Oracle:
         return {"tridiagonal": abs(u - v) < 2, "upper": v >= u, "identity": u == v}.get(
             pattern, u >= 0
         )
+
+    def rates(self, row, time, klass):
+        """Q just before a time, under the covariates of a row."""
+        if self.model.clusters and self.model.clusters.stayers and klass == self.m - 1:
+            return np.zeros((self.k, self.k))
+        rates = np.maximum(self.get("rate", time, klass), 0)
+        if "rate_intercept" in self.params:
+            logs = self.get("rate_intercept", time, klass) + self.effect("rate", row)
+            rates = np.exp(logs) * (rates > 0)
+        return rates - np.diag(rates.sum(1))
+
+    def flow(self, before, row, klass):
+        """From one row to the next. A density, if that one's responses show an exact state."""
+        spec, matrix = self.model.transition, np.eye(self.k)
+        start, end = before["clock"], row["clock"]
+        for since, until in pairwise(
+            [start, *sorted(x for x in spec.breaks if start < x < end), end]
+        ):
+            rates = self.rates(before, until, klass)
+            matrix = matrix @ expm((until - since) * rates)
+        exact = np.isin(np.arange(1, self.k + 1), spec.exact)
+        return matrix if self.emission(row, 0.0)[~exact].any() else matrix @ (rates * exact)
 
     def transition(self, row, klass, previous=0):
         spec, time = self.model.transition, row["time"]
@@ -285,6 +310,9 @@ class Oracle:
 
     def rows(self, subject):
         """One subject's occasions, up to its last row, with its lags and gaps as columns."""
+        subject = subject.sort_values("time").assign(clock=subject["time"])
+        if not subject["time"].isin(self.times).all():
+            subject["time"] = self.times[: len(subject)]
         frame = subject.set_index("time").reindex(
             self.times[: self.times.index(subject["time"].max()) + 1]
         )
@@ -307,7 +335,9 @@ class Oracle:
         second = getattr(self.model.transition, "order", 1) == 2
         initial = self.initial(rows[0], classes[0])
         moves = [
-            [self.transition(rows[t], classes[t], p) for p in range(1 + self.k * second)]
+            [self.flow(rows[t - 1], rows[t], classes[t])]
+            if self.timed
+            else [self.transition(rows[t], classes[t], p) for p in range(1 + self.k * second)]
             for t in range(1, n)
         ]
         every = np.array(list(product(range(self.k), repeat=n))).T

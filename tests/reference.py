@@ -10,14 +10,11 @@ import bayeslm as blm
 from tests.table import quietly
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-#: The topics for which the library has no model yet.
-UNBUILT = {"continuous"}
 CASES = {
     name: found
     for file in (SHARED / "reference.toml", SHARED / "reference_next.toml")
     if file.exists()
     for name, found in tomllib.loads(file.read_text()).items()
-    if found.get("topic") not in UNBUILT
 }
 needs_data = pytest.mark.skipif(not CASES, reason="the reference panels in ../shared are absent")
 

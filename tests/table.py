@@ -25,6 +25,7 @@ from bayeslm import (
     Ordinal,
     Poisson,
     Rasch,
+    Rates,
     Transition,
 )
 from bayeslm import LatentMarkov as Model
@@ -221,6 +222,22 @@ MODELS = {
         Transition(link="global", breaks=[2]),
         Clusters(2, by_period=True),
     ),
+    "rates": Model(3, [YV, ABC], Initial("stationary"), Rates("tridiagonal")),
+    "visits": Model(2, YV, transition=Transition(formula="x")),
+    "visits_to_death": Model(
+        3,
+        [YV, Gaussian("g"), Known("s", [[0, [1, 2]], [1, [3]]])],
+        transition=Rates(formula="x", exact=[3], breaks=[2.5]),
+        fixed={
+            "initial[3]": 0,
+            "response_g[3]": 0,
+            "response_y[3, :]": [0.5, 0.25, 0.25],
+            "response_v[3, :]": [0.5, 0.25, 0.25],
+        },
+    ),
+    "multilevel_visits": Model(
+        2, [YV, ABC], transition=Rates(by="z"), clusters=Clusters(2, stayers=True)
+    ),
     "pooled_chain": Model(
         2, [YV, ABC], Initial(formula="(1 | school)"), Transition(formula="z + (1 | school)")
     ),
@@ -236,6 +253,7 @@ MODELS = {
         ],
         transition=Transition(link="global", formula="(1 | school)", by="z"),
     ),
+    "pooled_visits": Model(2, [YV, ABC], transition=Rates(formula="x + (1 | school)")),
 }
 #: Their likelihood is an integral, which takes dozens of passes.
 POOLED = [name for name in MODELS if name.startswith("pooled")]
@@ -263,7 +281,7 @@ CHOSEN = {
 }
 
 
-def template(n, clustered=False, seed=0):
+def template(n, clustered=False, seed=0, visits=False):
     """Stand-in responses; x and u (close to x) vary in time, z by subject, w by school."""
     rng = np.random.default_rng(seed)
     subject = np.arange(n).repeat(len(TIMES))
@@ -285,15 +303,25 @@ def template(n, clustered=False, seed=0):
     )
     frame["u"] = frame["x"] + rng.integers(-1, 2, size) / 4
     frame["s"] = np.nan
-    return blm.Panel(frame, "id", "time", cluster="school" if clustered else None)
+    if visits:
+        frame["time"] = frame["time"] + rng.uniform(-0.49, 0.49, size)
+    cluster, align = "school" if clustered else None, "visits" if visits else "first"
+    return blm.Panel(frame, "id", "time", cluster=cluster, align=align)
+
+
+def like(panel, frame, **roles):
+    """A panel of other rows."""
+    return blm.Panel(frame, "id", "time", **{"cluster": panel.cluster} | roles, align=panel.align)
 
 
 @cache
 def truth(name):
     """Parameters near the deterministic start, with states that the responses tell apart."""
-    stand_in = template(200, name.startswith("multilevel"))
+    stand_in = template(200, name.startswith("multilevel"), visits="visits" in name)
     codes = {"known": [1, 2, 3], "censored": [0, 1]}.get(name, [1])
     stand_in.frame["s"] = np.array(codes)[stand_in.frame["id"] % len(codes)]
+    if name == "visits_to_death":
+        stand_in.frame["s"] = (stand_in.frame["time"] > 3.5) * (stand_in.frame["id"] % 2)
     bound = bind(MODELS[name], stand_in)
     structure, rng = bound.structure, np.random.default_rng(1)
     values = {}
@@ -341,19 +369,17 @@ def truth(name):
 def panel(name, n=600, seed=2):
     """A simulated panel, with a few responses and waves missing at random."""
     model = MODELS[name]
-    drawn = blm.simulate(
-        model, truth(name), template(n, name.startswith("multilevel"), seed), seed=seed
-    )
+    planned = template(n, name.startswith("multilevel"), seed, "visits" in name)
+    drawn = blm.simulate(model, truth(name), planned, seed=seed)
     frame, rng = drawn.frame.copy(), np.random.default_rng(seed)
+    occasion = frame.groupby("id").cumcount() + 1 if "visits" in name else frame["time"]
     informative = any(family.about_missing for family in model.measurement)
     if not informative:
         for item in [*LEVELS, "g", "h", "n", *["s"] * (name in ("known", "censored"))]:
             if not (item == "a" and name == "lagged"):
-                frame[item] = frame[item].mask(
-                    (rng.random(len(frame)) < 0.1) & (frame["time"] != 2)
-                )
-        frame = frame[(frame["time"] < 4) | (frame["id"] % 5 != 0)]
-    return blm.Panel(frame, "id", "time", cluster=drawn.cluster)
+                frame[item] = frame[item].mask((rng.random(len(frame)) < 0.1) & (occasion != 2))
+        frame = frame[(occasion < 4) | (frame["id"] % 5 != 0)]
+    return like(drawn, frame)
 
 
 def quietly(function, *arguments, **options):

@@ -86,10 +86,11 @@ def test_likelihood_and_decoding_equal_the_sum_over_all_paths(name, monkeypatch)
 
 def test_filtering_equals_the_sum_over_all_paths_of_the_responses_so_far(name, monkeypatch):
     fit, small = sure_of_its_effects(table.fit(name), monkeypatch), table.panel(name, 6, seed=5)
-    small = blm.Panel(small.frame.query("id in (3, 4, 5)"), "id", "time", cluster=small.cluster)
+    small = table.like(small, small.frame.query("id in (3, 4, 5)"))
     expected = filtered(Oracle(fit.model, fit.params, TIMES), small.frame, small.cluster)
     found = quietly(fit.decode, small, "filter")
-    rows = [expected[key] for key in zip(found["id"], found["time"], strict=True)]
+    times = found.groupby("id").cumcount() + 1 if "visits" in name else found["time"]
+    rows = [expected[key] for key in zip(found["id"], times, strict=True)]
     np.testing.assert_allclose(probabilities(found), rows, atol=1e-8)
     assert (found["state"] == probabilities(found).argmax(1) + 1).all()
 
@@ -261,12 +262,13 @@ def test_result_methods(name, estimate, tmp_path, monkeypatch):
     assert drawn["state"].between(1, result.model.states).all()
 
     future = pd.DataFrame(product(small.ids, range(2, 7)), columns=["id", "time"]).assign(x=1, u=1)
+    future["time"] += 3 * ("visits" in name)
     ahead = result.forecast(2, small, future, seed=0)
     assert len(ahead) == 2 * len(small.ids)
     np.testing.assert_allclose(probabilities(ahead).sum(1), 1)
 
     shares = quietly(result.state_shares, panel=small)
-    np.testing.assert_allclose(shares.groupby("time")["estimate"].sum(), 1)
+    np.testing.assert_allclose(shares.groupby(shares.columns[0])["estimate"].sum(), 1)
     moves = result.probabilities_at().dropna()
     assert (
         (moves["lower"] <= moves["estimate"] + 1e-9) & (moves["estimate"] <= moves["upper"] + 1e-9)

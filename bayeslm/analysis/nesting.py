@@ -25,10 +25,15 @@ _EQUAL = 1e-7
 
 
 class _Tables:
-    """One model's tables at any cells, for many values of theta at once."""
+    """One model's tables at any cells, for many values of theta at once.
 
-    def __init__(self, structure: Structure, observations: Observations) -> None:
+    Rates are compared in each span between some ``edges`` in time. Their cells are then numbered
+    span after span.
+    """
+
+    def __init__(self, structure: Structure, observations: Observations, edges: Floats) -> None:
         self.structure, self.observations = structure, observations
+        self.size, self.spans = len(observations.panel.grid.row), np.append(edges, np.inf)
         self.members = Memberships(observations.panel, structure.schema.groups)
         self._known: dict[tuple[str, bytes], Ints] = {}
         self.x = {
@@ -38,8 +43,10 @@ class _Tables:
 
     def _strata(self, table: Table, cells: Ints) -> Ints:
         if (key := (table.name, cells.tobytes())) not in self._known:
+            span, cells = np.divmod(cells, self.size)
             occasions = self.observations.panel.grid.occasion[cells]
-            self._known[key] = table.stratum(occasions, self.members.at(table.by, cells))
+            later = np.searchsorted(table.timing.edges, self.spans)[span] if table.timing else 0
+            self._known[key] = table.stratum(occasions, self.members.at(table.by, cells)) + later
         return self._known[key]
 
     def deviations(self, thetas: Floats) -> Floats:
@@ -60,7 +67,7 @@ class _Tables:
         for _, table in self._tables(role, items):
             found += [self._strata(table, cells)]
             found += [self.observations.responses[item][cells] for item in table.items]
-            found += list(self.x[table.terms][cells].T) if table.terms else []
+            found += list(self.x[table.terms][cells % self.size].T) if table.terms else []
         return found
 
     def _rows(self, index: int, table: Table, coefficients: Floats, cells: Ints) -> Floats:
@@ -68,7 +75,7 @@ class _Tables:
         classes, periods, nodes = table.groups
         variants = np.add.outer(np.arange(classes) * periods * nodes, np.arange(nodes)).ravel()
         strata, x = self._strata(table, cells), np.empty((len(cells), 0))
-        x = table.columns(self.x[table.terms][cells] if table.terms else x, strata)
+        x = table.columns(self.x[table.terms][cells % self.size] if table.terms else x, strata)
         groups, function = (
             np.add.outer(strata * nodes, variants).ravel(),
             self.structure.functions[index],
@@ -119,6 +126,7 @@ class _Tables:
             else np.ones((len(thetas), len(cells), 1, 1))
         )
         if role == "transition":
+            rows = rows * (structure.timing.pace if structure.timing else 1)
             # As (previous state, from, to), where a first-order chain has one previous state.
             return rows.reshape(*rows.shape[:3], -1, k, rows.shape[-1] // k, k).sum(axis=-2)
         return rows[..., :k] if role == "initial" else rows
@@ -151,7 +159,9 @@ def _misfit(inner: _Tables, outer: _Tables, theta: Floats) -> Callable[[Floats],
     places: dict[tuple[str, tuple[str, ...]], Ints] = {
         ("initial", ()): observations.cells("initial"),
         ("classes", ()): observations.cells("initial"),
-        ("transition", ()): observations.cells("transition"),
+        ("transition", ()): np.add.outer(
+            np.arange(len(inner.spans)) * inner.size, observations.cells("transition")
+        ).ravel(),
     }
     for items in _item_sets(inner.structure, outer.structure):
         given = np.logical_or.reduce([answered(observations.responses[item]) for item in items])
@@ -191,7 +201,8 @@ def embed(
     nodes = len(small.node_weights)
     if small.paths.shape[1] > large.paths.shape[1] or nodes not in (1, len(large.node_weights)):
         return None
-    misfit = _misfit(_Tables(*inner), _Tables(*outer), theta)
+    edges = np.unique([x for own in (small, large) if own.timing for x in own.timing.edges])
+    misfit = _misfit(_Tables(*inner, edges), _Tables(*outer, edges), theta)
     found, damping = deterministic(large), 1e-2
     residual = misfit(found[None])[0]
     # Levenberg-Marquardt. A zero probability is approached by a constant factor at each step.

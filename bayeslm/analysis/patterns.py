@@ -37,6 +37,8 @@ def _check(bound: BoundModel, observations: Observations) -> None:
             )
     if bound.clustered or bound.structure.effects:
         raise ModelError(f"the table of patterns needs subjects that are drawn alike; {_MEND}")
+    if panel.align == "visits" and (bound.structure.timing or panel.time in covariates_of(model)):
+        raise ModelError(f"each subject's own times leave no one table of patterns; {_MEND}")
     if varying or max_lag(model):
         raise ModelError(f"covariates that change leave no one table of patterns; {_MEND}")
 

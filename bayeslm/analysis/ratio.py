@@ -21,6 +21,7 @@ from bayeslm.likelihood.information import unit_scores
 from bayeslm.likelihood.labels import Labeller
 from bayeslm.likelihood.report import report
 from bayeslm.model.description import max_lag
+from bayeslm.model.intervals import clock_of
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import one_blas_thread, seeds
 from bayeslm.results.fit import Fit, likelihood_maximum
@@ -70,6 +71,14 @@ def likelihood_ratio(restricted: Maximum, full: Maximum) -> float:
     )
     if restricted.model.clusters or full.model.clusters:
         same = same and np.array_equal(a.cluster, b.cluster)  # type: ignore[arg-type]
+    if one.timing and other.timing:
+        same = same and np.array_equal(clock_of(first.panel), clock_of(second.panel))
+    exact = [np.flatnonzero(x.timing.exact if x.timing else []).tolist() for x in (one, other)]
+    if exact[0] != exact[1]:
+        raise ModelError(
+            "the models differ in their exact states, so their likelihoods are of different "
+            "things; give both the same"
+        )
     designs = [x.design and (x.design.unit.tobytes(), x.design.stratum.tobytes()) for x in (a, b)]
     if not same or designs[0] != designs[1]:
         raise DataError(
@@ -89,8 +98,9 @@ def check_sign(statistic: float) -> None:
 
 
 def _barred_moves(structure: Structure, theta: Floats) -> Bools:
-    moves = report(structure, theta)["transition"].values
-    return (moves == 0).reshape(-1, *moves.shape[-2:]).all(axis=0)
+    moves = report(structure, theta)[structure.tables[structure.moves].name].values
+    barred = (moves == 0).reshape(-1, *moves.shape[-2:]).all(axis=0)
+    return barred & ~np.eye(len(barred), dtype=bool) if structure.timing else barred
 
 
 def _inequalities(structure: Structure, theta: Floats) -> dict[tuple[str, ...], Floats]:
@@ -196,6 +206,8 @@ def _test(restricted: Maximum, full: Maximum, seed: Seed) -> HypothesisTest:
                 f"{a} {what} against {b} is not a regular test, so no chi-squared distribution "
                 f"applies; {_BOOTSTRAP}, or select"
             )
+    if (small.timing is None) != (large.timing is None):
+        raise ModelError(f"rates against steps is not a regular test; {_BOOTSTRAP}, or BIC")
     if _deviations(restricted) != _deviations(full):
         raise ModelError(
             "the models differ in their group effects, and a deviation of zero is no regular "

@@ -63,7 +63,8 @@ def _coefficients(structure: Structure, term: str, of: str | None) -> dict[str, 
     """Where the term is, in each array of slopes that has it."""
     known, cells = [], {}
     for p in structure.parameters:
-        parts = (p.name.removesuffix("_coef"), p.name.removesuffix("_state_coef"))
+        parts: tuple[str, ...] = (p.name.removesuffix("_coef"), p.name.removesuffix("_state_coef"))
+        parts += ("transition",) * (p.name == "rate_coef")
         if not (isinstance(p, Real) and p.name.endswith("_coef") and of in (None, *parts)):
             continue
         terms = structure.schema.terms[p.dims[p.term_axis].removesuffix("_term")].estimated

@@ -18,6 +18,7 @@ from pytensor.tensor.random.op import RandomVariable
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.bayes import fused
 from bayeslm.bayes.variables import new_rng
+from bayeslm.chains.base import traits
 from bayeslm.errors import DataError, ModelError
 from bayeslm.families.base import leaving_indicators
 from bayeslm.likelihood.binding import BoundModel, read_other
@@ -36,6 +37,11 @@ class Responses:
     """
 
     def __init__(self, bound: BoundModel, observations: Observations, traced: TracedModel) -> None:
+        if traits(observations.model.transition).exact:
+            raise ModelError(
+                "with exact states the times are responses too, which no array of one shape can "
+                "hold; drop observed=True"
+            )
         whole_copies(observations.panel, observations.subjects, "drop observed=True")
         self.bound, self.traced, self.panel = bound, traced, observations.panel
         self.replicator = Replicator(bound.structure, observations)
@@ -105,7 +111,8 @@ class Responses:
             left |= responses[name] == 1
         before = np.cumsum(left) - left
         present = before == np.repeat(before[grid.offsets[:-1]], np.diff(grid.offsets))
-        panel = self.replicator.as_panel(Drawn(grid.row, grid.row, responses, present))
+        drawn = Drawn(grid.row, grid.row, responses, present, np.zeros(len(present)))
+        panel = self.replicator.as_panel(drawn)
         bound, rows = BoundModel(*read_other(structure, panel)), np.full(self.shape[0], -1)
         subjects, units = bound.subject_units()
         rows[self.places[0][subjects]] = units

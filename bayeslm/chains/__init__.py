@@ -1,5 +1,5 @@
 """The hidden process: first states, moves and classes. Importing a chain lists it."""
 
-from bayeslm.chains import nested, transition
+from bayeslm.chains import nested, rates, transition
 
-__all__ = ["nested", "transition"]
+__all__ = ["nested", "rates", "transition"]

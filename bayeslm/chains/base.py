@@ -24,6 +24,8 @@ class Setting(NamedTuple):
     clustered: bool
     stayers: bool
     lagged: bool
+    #: The arrays that ``fixed`` and ``equal`` name.
+    named: frozenset[str] = frozenset()
 
 
 class Traits(NamedTuple):
@@ -41,6 +43,10 @@ class Traits(NamedTuple):
     shifted_periods: bool = False
     #: How many past states a move depends on.
     order: int = 1
+    #: It runs between the occasions, for as long as their times say.
+    continuous: bool = False
+    #: Some absorbing states are entered at known times.
+    exact: bool = False
 
 
 class Chain(Spec):

@@ -70,6 +70,8 @@ class Clusters(Spec):
                 "by_period is for the shifts of a Transition with by_time or breaks, and a global "
                 "or probit link; under other links each class has its own moves in every period"
             )
+        if self.dynamic and chain.continuous:
+            raise self._refuse("classes change from wave to wave, and Rates has none; drop dynamic")
         if self.stayers and chain.still:
             raise self._refuse("under the identity pattern everybody is a stayer; drop stayers")
         if self.stayers and chain.order == 2 and self.dynamic:

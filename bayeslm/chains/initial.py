@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 
 from bayeslm.hints import Matrix
-from bayeslm.parts.base import Context, Part
+from bayeslm.parts.base import Context, Part, Table
 from bayeslm.parts.baselines import Free, Stationary, Uniform
-from bayeslm.parts.conditional import Conditional, Layout
+from bayeslm.parts.conditional import Layout
 from bayeslm.parts.designs import Coefficients, Designed, as_matrix
 from bayeslm.parts.groups import by_group
 from bayeslm.parts.links import Link
@@ -83,7 +83,7 @@ def _parts(initial: Initial, context: Context, chain: Part) -> list[Part]:
         by_class=initial.pattern != "uniform",
     )
     if initial.pattern == "stationary":
-        assert isinstance(chain, Conditional)
+        assert isinstance(chain, Table)
         return [Stationary(context, layout, chain)]
     if initial.pattern == "uniform":
         return [Uniform(context, layout)]

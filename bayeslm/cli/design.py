@@ -157,7 +157,9 @@ class Design(Spec):
                 )
             unit = units[covariate.per]
             columns[name] = covariate.draw(rng, unit[-1] + 1)[unit]
-        return Panel(pd.DataFrame(columns), id, time, cluster=cluster)
+        return Panel(
+            pd.DataFrame(columns), id, time, cluster=cluster, align=roles.get("align") or "first"
+        )
 
     def draw(self, model: LatentMarkov, roles: Mapping[str, Plain]) -> Panel:
         """A panel whose id, time and cluster columns are named as in ``roles``."""

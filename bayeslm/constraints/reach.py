@@ -105,6 +105,12 @@ class Reach:
             held = np.zeros((n_times, len(self.state)), dtype=bool)
             for t in range(n_times):
                 held[t] = held[t - 1] @ moves[period[t]] | (first[opening[t]] & (t in starts))
+            if self.possible["transition"][0].timing is not None:
+                # Any period may lie before any occasion.
+                own = period[0] + np.arange(self.possible["transition"][0].n_periods)
+                during = _flowed(first[opening[0]], moves[own])
+                held[:] = during[-1]
+                held[: min(starts) + 1] = first[opening[0]]
             states = held @ np.eye(sizes["response"], dtype=bool)[self.state]
             for table, mask in zip(self.tables, found, strict=True):
                 at = np.array(
@@ -116,6 +122,8 @@ class Reach:
                 elif table.role != "response":
                     at, used = np.array(list(starts)), np.ones((len(starts), 1), dtype=bool)
                 strata = table.stratum(at, np.array(groups[table.by]))
+                if table.timing is not None:
+                    strata, used = own, during
                 for klass in classes if table.groups[0] > 1 else [0]:
                     np.logical_or.at(mask[klass], strata[strata >= 0], used[strata >= 0])
         return found
@@ -131,6 +139,16 @@ class Reach:
                     "nobody could be in that state at the fitted occasions that use it; keep to "
                     "the fit's times, or give those values in fixed"
                 )
+
+
+def _flowed(first: Bools, rates: Bools) -> Bools:
+    """The states that can be held in each period, under its possible ``rates``."""
+    found = []
+    for moves in rates:
+        for _ in moves:
+            first = first | first @ moves
+        found.append(first)
+    return np.array(found)
 
 
 def _without_idle(p: Parameter, idle: Bools) -> Parameter:

@@ -132,7 +132,7 @@ def wide_to_long(
     mapping: object,
     id: str | None,
     times: Iterable[Label] | None,
-    from_entry: bool,
+    align: str,
 ) -> tuple[pd.DataFrame, str]:
     """Stack a frame of one row a subject; return the long frame and the name of its id column."""
     waves = _wave_columns(frame, mapping)
@@ -153,8 +153,9 @@ def wide_to_long(
             f"subject {show(repeated.iloc[0])} has two rows in column {id!r}; "
             "wide data has one row a subject"
         )
+    own_times = align == "visits" and times is None and "time" in waves
     for name in ["time", *waves]:
-        if name in constant.columns or (name == "time" and name in waves):
+        if name in constant.columns or (name == "time" and name in waves and not own_times):
             raise DataError(f"the long panel needs the name {name!r}, which is taken; rename one")
     for column in stacked - {None}:
         find_column(frame.columns, column)
@@ -175,7 +176,9 @@ def wide_to_long(
     seen[~seen.any(axis=1), 0] = True
     # Wide data pads dropout with empty cells, where long data simply has no row.
     keep = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
-    if from_entry:
+    if align == "visits":
+        keep = seen
+    elif align == "entry":
         keep = keep & np.logical_or.accumulate(seen, axis=1)
     subject, wave = np.nonzero(keep)
     rest = constant.take(subject).reset_index(drop=True)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayeslm.data.clock import read_clock
 from bayeslm.data.dates import date_readings
 from bayeslm.data.design import Design
-from bayeslm.data.labels import factorize, natural_order, show, show_all
-from bayeslm.data.numbered import positions_in_time
+from bayeslm.data.labels import factorize, show, show_all
+from bayeslm.data.spacing import uneven_gaps
 from bayeslm.errors import DataError, warn
 from bayeslm.hints import Label
 
@@ -21,6 +21,10 @@ MAX_CELLS = 100_000_000
 MAX_CELLS_PER_ROW = 100
 # A grid this small is harmless however empty it is.
 _SMALL_GRID = 100_000
+OWN_TIMES = (
+    'make the panel with align="visits", under which Transition takes each visit as one step and '
+    "Rates takes the time between them"
+)
 #: The columns of the sampling weights, the strata and the sampling units.
 Survey = tuple[str | None, str | None, str | None]
 
@@ -42,6 +46,8 @@ class Grid:
         Position in ``cluster_ids``.
     cluster_ids : pandas.Index or None
     design : Design or None
+    clock : float64 array (cell,) or None
+        The time of each visit, if the occasions are numbered visits and not waves.
     """
 
     offsets: np.ndarray
@@ -51,6 +57,7 @@ class Grid:
     cluster: np.ndarray | None = None
     cluster_ids: pd.Index | None = None
     design: Design | None = None
+    clock: np.ndarray | None = None
 
     def subject_of(self, cells: ArrayLike) -> np.ndarray:
         """The position in ``panel.ids`` of the subject that owns each cell."""
@@ -66,6 +73,9 @@ class Grid:
         return replace(self, weights=self.weights / own.mean()) if len(own) else self
 
 
+_Layout = tuple[Grid, pd.Index]
+
+
 def is_whole(weights: np.ndarray) -> np.ndarray:
     return np.abs(weights - np.round(weights)) < 1e-9
 
@@ -75,12 +85,16 @@ def _code_key(values: pd.Series, role: str) -> tuple[np.ndarray, pd.Index]:
     absent = codes < 0
     if labels.dtype.kind == "f" and np.isinf(labels).any():
         absent |= np.isinf(labels.to_numpy())[codes]
+    _refuse_absent(values, role, absent)
+    return codes, labels.rename(values.name)
+
+
+def _refuse_absent(values: pd.Series, role: str, absent: np.ndarray) -> None:
     if absent.any():
         raise DataError(
             f"the {role} column {values.name!r} has no value in row {absent.argmax() + 1} of the "
             f"data ({absent.sum():,} in all); fill in or remove such rows"
         )
-    return codes, labels.rename(values.name)
 
 
 def _code_times(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -182,15 +196,7 @@ def _check_size(cells: int, rows: int, ids: pd.Index, times: pd.Index) -> None:
     raise DataError(
         f"the limit on the subjects x occasions grid is {limit}, and {rows:,} rows of "
         f"{len(ids):,} subjects at {len(times):,} distinct values of {times.name!r} need "
-        f"{cells:,}; if each subject has its own times, {_numbering(ids, times)}"
-    )
-
-
-def _numbering(ids: pd.Index, times: pd.Index) -> str:
-    sortable = ", once the times are numbers or dates" * (times.inferred_type == "string")
-    return (
-        "use a wave number that subjects share as the time column, such as "
-        f"frame.sort_values({times.name!r}).groupby({ids.name!r}).cumcount(){sortable}"
+        f"{cells:,}; if each subject has its own times, {OWN_TIMES}"
     )
 
 
@@ -201,7 +207,7 @@ def has_own_times(grid: Grid, times: pd.Index) -> bool:
     subject's rows. Late entry and dropout give only the first sign, and missed waves the second.
     """
     n, rows = len(grid.weights), np.count_nonzero(grid.row >= 0)
-    if n < 2 or rows < 8 or len(times) < max(5, 1.5 * rows / n):
+    if grid.clock is not None or n < 2 or rows < 8 or len(times) < max(5, 1.5 * rows / n):
         return False
     held = np.flatnonzero(grid.row >= 0)
     bounds = np.searchsorted(held, grid.offsets)
@@ -227,7 +233,7 @@ def _warn_of_own_times(rows: int, ids: pd.Index, times: pd.Index) -> None:
         f"each subject seems to have its own times in {times.name!r} ({sign}): all "
         f"{len(times):,} distinct values are steps of the chain, though a subject has "
         f"{rows / len(ids):.3g} rows on average, so the transitions are not those from one visit "
-        f"to the next; to number the visits, {_numbering(ids, times)}"
+        f"to the next; {OWN_TIMES}"
     )
 
 
@@ -246,6 +252,53 @@ def _with_design(
     return replace(grid.rescaled(grid.weights > 0), design=design)
 
 
+def _twice(subject: Label, id: str, time: str, when: Label) -> DataError:
+    return DataError(
+        f"subject {show(subject)} has more than one row at {time} {show(when)}; keep one row for "
+        f"each {id!r} and {time!r}"
+    )
+
+
+def _by_wave(values: pd.Series, subject: np.ndarray, ids: pd.Index, align: str) -> _Layout:
+    occasion, times = _code_times(values)
+    n, size = len(ids), len(values)
+    first, last = np.zeros(n, dtype=np.int32), np.zeros(n, dtype=np.int32)
+    np.maximum.at(last, subject, occasion)
+    if align == "entry":
+        first[:] = last
+        np.minimum.at(first, subject, occasion)
+    lengths = last - first + 1
+    offsets = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+    n_cells = int(offsets[-1])
+    _check_size(n_cells, size, ids, times)
+
+    origin = (offsets[:-1] - first).astype(np.int32)
+    cell = origin[subject] + occasion
+    row = np.full(n_cells, -1, dtype=np.int32)
+    row[cell] = np.arange(size, dtype=np.int32)
+    if np.count_nonzero(row >= 0) < size:
+        at = row[(np.bincount(cell) > 1).argmax()]
+        raise _twice(ids[subject[at]], str(ids.name), str(values.name), times[occasion[at]])
+    del cell, occasion
+    occasion = np.arange(n_cells, dtype=np.int32) - np.repeat(origin, lengths)
+    return Grid(offsets, occasion, row, np.ones(n)), times
+
+
+def _by_visit(values: pd.Series, subject: np.ndarray, ids: pd.Index) -> _Layout:
+    clock = read_clock(values).values
+    _refuse_absent(values, "time", ~np.isfinite(clock))
+    row = np.arange(len(values), dtype=np.int32)
+    if not (np.where(np.diff(subject), np.diff(subject), np.diff(clock)) > 0).all():
+        row = np.lexsort([clock, subject]).astype(np.int32)
+    clock, lengths = clock[row], np.bincount(subject)
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    occasion = (np.arange(len(row)) - np.repeat(offsets[:-1], lengths)).astype(np.int32)
+    for at in row[1:][(np.diff(clock) == 0) & (occasion[1:] > 0)][:1]:
+        raise _twice(ids[subject[at]], str(ids.name), str(values.name), values.iloc[at])
+    visits = pd.Index(np.arange(1, lengths.max() + 1), name="visit")
+    return Grid(offsets, occasion, row, np.ones(len(ids)), clock=clock), visits
+
+
 def build_grid(
     frame: pd.DataFrame,
     id: str,
@@ -255,91 +308,19 @@ def build_grid(
     align: str,
     survey: Survey,
 ) -> tuple[Grid, pd.Index, pd.Index]:
-    """Lay out a long frame without sorting it; return the grid, the ids and the times."""
+    """Lay out a long frame without moving its rows; return the grid, the ids and the occasions."""
     subject, ids = _code_key(frame[id], "id")
-    occasion, times = _code_times(frame[time])
-    n = len(ids)
-    first, last = np.zeros(n, dtype=np.int32), np.zeros(n, dtype=np.int32)
-    np.maximum.at(last, subject, occasion)
-    if align == "entry":
-        first[:] = last
-        np.minimum.at(first, subject, occasion)
-    lengths = last - first + 1
-    offsets = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
-    n_cells = int(offsets[-1])
-    _check_size(n_cells, len(frame), ids, times)
-
-    origin = (offsets[:-1] - first).astype(np.int32)
-    cell = origin[subject] + occasion
-    row = np.full(n_cells, -1, dtype=np.int32)
-    row[cell] = np.arange(len(frame), dtype=np.int32)
-    if np.count_nonzero(row >= 0) < len(frame):
-        at = row[(np.bincount(cell) > 1).argmax()]
-        raise DataError(
-            f"subject {show(ids[subject[at]])} has more than one row at {time} "
-            f"{show(times[occasion[at]])}; keep one row for each {id!r} and {time!r}"
-        )
-    del cell, occasion
-    grid = Grid(
-        offsets,
-        np.arange(n_cells, dtype=np.int32) - np.repeat(origin, lengths),
-        row,
-        np.ones(n) if weights is None else _subject_weights(frame[weights], subject, ids),
-        *(() if cluster is None else _subject_clusters(frame[cluster], subject, ids)),
-    )
+    if align == "visits":
+        grid, times = _by_visit(frame[time], subject, ids)
+    else:
+        grid, times = _by_wave(frame[time], subject, ids, align)
+    if weights is not None:
+        grid = replace(grid, weights=_subject_weights(frame[weights], subject, ids))
+    if cluster is not None:
+        codes, labels = _subject_clusters(frame[cluster], subject, ids)
+        grid = replace(grid, cluster=codes, cluster_ids=labels)
     if any(name is not None for name in survey):
         grid = _with_design(grid, frame, subject, ids, survey)
     if has_own_times(grid, times):
         _warn_of_own_times(len(frame), ids, times)
     return grid, ids, times
-
-
-def skips_categories(values: pd.Series, times: pd.Index) -> bool:
-    """Whether an unordered categorical declares times between ``times`` that are not steps."""
-    if not isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.ordered:
-        return False
-    declared = values.dtype.categories
-    dates = date_readings(declared.tolist())
-    order = dates[0].argsort() if dates else natural_order(declared)
-    steps = np.flatnonzero(declared.take(order).isin(times))
-    return bool((np.diff(steps) > 1).any())
-
-
-def _uneven(points: ArrayLike, tolerance: float = 1e-6) -> bool:
-    gaps = np.diff(np.asarray(points, dtype=float))
-    return bool(np.ptp(gaps) > tolerance * np.abs(gaps).max())
-
-
-def uneven_gaps(times: Iterable[Label]) -> bool:
-    """Whether sorted numbers, dates or numbered texts are unevenly spaced.
-
-    Other labels have no spacing. Calendar months and years count as even, whatever their length.
-    """
-    index = pd.Index(list(times))
-    if len(index) < 3:
-        return False
-    if isinstance(index, pd.PeriodIndex):
-        return _uneven(index.asi8 - index.asi8[0])
-    if index.dtype.kind in "iuf":
-        # Months as fractions of a year are usually rounded: 2020.083, 2020.167.
-        return _uneven(index - index[0], 0.02 if index.dtype.kind == "f" else 1e-9)
-    if index.dtype.kind == "m":
-        return _uneven(index.total_seconds())
-    if index.inferred_type in ("datetime64", "datetime", "date"):
-        readings = [pd.DatetimeIndex(index)]
-    else:
-        readings = date_readings(index.tolist())
-    if readings:
-        return all(_uneven_dates(dates) for dates in readings)
-    numbered = positions_in_time(index.tolist())
-    return bool(numbered) and all(_uneven(points, 0.02) for points in numbered)
-
-
-def _uneven_dates(dates: pd.DatetimeIndex) -> bool:
-    # Days on the wall clock are even across a change to summer time.
-    wall = dates.tz_localize(None)
-    if not all(_uneven((d - d[0]).total_seconds()) for d in (dates, wall)):
-        return False
-    months = np.asarray(wall.year * 12 + wall.month)
-    same_day = np.ptp(wall.day) <= 3 or wall.is_month_end.all()
-    return not (same_day and months[1] > months[0] and not _uneven(months))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypedDict
+from typing import TypedDict, get_args
 
 import numpy as np
 import pandas as pd
@@ -42,8 +42,9 @@ class Panel:
         A column of frequencies, constant within a subject: weight 3 is three copies.
     cluster : str, optional
         A column that groups subjects, constant within a subject.
-    align : {"first", "entry"}
-        Start every chain at the first occasion, or at the subject's own first row.
+    align : {"first", "entry", "visits"}
+        Start every chain at the first occasion, or at the subject's own first row. With "visits"
+        there are no waves: a subject's occasions are its own rows, at its own numbers or dates.
     fill : {None, "carry"}
         With "carry", a missing covariate takes the subject's last known value.
     sampling_weights, strata, psu : str, optional
@@ -56,7 +57,7 @@ class Panel:
     frame : pandas.DataFrame
         The data, in the caller's row order.
     ids, times : pandas.Index
-        The subjects and the occasions, in natural order.
+        The subjects and the occasions, in natural order. Visits are numbered from 1.
     warnings : list of str
         What was said when the panel was made or read. Every fit to it keeps these too.
 
@@ -84,9 +85,9 @@ class Panel:
         strata: str | None = None,
         psu: str | None = None,
     ) -> None:
-        if align not in ("first", "entry"):
-            hint = suggest(align, ["first", "entry"])
-            raise DataError(f"align must be 'first' or 'entry', not {align!r}.{hint}")
+        if align not in get_args(Align):
+            hint = suggest(align, get_args(Align))
+            raise DataError(f"align must be 'first', 'entry' or 'visits', not {align!r}.{hint}")
         if fill not in (None, "carry"):
             raise DataError(f"fill must be 'carry' or None, not {fill!r}")
         survey = (sampling_weights, strata, psu)
@@ -142,6 +143,7 @@ class Panel:
         mapping : dict
             Each variable's columns in time order, such as ``{"use": ["use1", "use2"]}``, with
             None where it was not recorded. A subject's rows end at its last recorded value.
+            Under ``align="visits"``, the variable "time" may give each subject's own times.
         id : str, optional
             By default the column "id", or 1, 2, ... where there is none.
         weights, cluster, align, fill, sampling_weights, strata, psu
@@ -152,7 +154,7 @@ class Panel:
         wide = with_index_columns(
             to_pandas(frame), [id, weights, cluster, sampling_weights, strata, psu]
         )
-        long, id = wide_to_long(wide, mapping, id, times, from_entry=align == "entry")
+        long, id = wide_to_long(wide, mapping, id, times, align)
         return cls(
             long,
             id,
@@ -202,7 +204,7 @@ class Panel:
         start, stop = grid.offsets[subject], grid.offsets[subject + 1]
         inside = cells - lag >= start
         source = np.where(inside, cells - lag, start)
-        if found == self.time:
+        if found == self.time and grid.clock is None:
             values = pd.Series(self.times).astype(values.dtype)
             rows = grid.occasion[source]
         elif per_subject:
@@ -236,8 +238,8 @@ class Panel:
 
     def describe_cell(self, cell: int) -> str:
         """Name a cell for a message, as in "subject 17 at time 3"."""
-        subject = self.ids[int(self.grid.subject_of(cell))]
-        return f"subject {show(subject)} at time {show(self.times[self.grid.occasion[cell]])}"
+        subject, time = self.ids[int(self.grid.subject_of(cell))], times_at(self, np.array([cell]))
+        return f"subject {show(subject)} at time {show(time[0])}"
 
     def __repr__(self) -> str:
         return "\n".join(["Panel", *(f"  {key:<13}{text}" for key, text in facts_of(self).items())])
@@ -253,6 +255,18 @@ class Panel:
         return f'<table class="{ignore}"><caption>Panel</caption>{rows}</table>'
 
 
+def times_at(panel: Panel, cells: np.ndarray) -> pd.Index:
+    """The times of some cells, as the user wrote them."""
+    if panel.grid.clock is None:
+        return panel.times[panel.grid.occasion[cells]]
+    return pd.Index(panel.frame[panel.time].array.take(panel.grid.row[cells]), name=panel.time)
+
+
+def occasion_name(panel: Panel) -> str:
+    """What a column of the panel's ``times`` is called."""
+    return panel.time if panel.grid.clock is None else "visit"
+
+
 def facts_of(panel: Panel) -> dict[str, str]:
     grid = panel.grid
     keys = (panel.time, *subject_columns(panel))
@@ -261,6 +275,11 @@ def facts_of(panel: Panel) -> dict[str, str]:
         "occasions": f"{len(panel.times):,} ({panel.time}: {show_all(panel.times[:9])})",
         "rows": f"{len(panel.frame):,}",
     }
+    if grid.clock is not None:
+        first, last = map(
+            show, times_at(panel, np.array([grid.clock.argmin(), grid.clock.argmax()]))
+        )
+        facts["occasions"] = f"up to {len(panel.times):,} visits ({panel.time}: {first} to {last})"
     if missed := len(grid.row) - len(panel.frame):
         facts["missed waves"] = f"{missed:,}"
     if panel.weights is not None:

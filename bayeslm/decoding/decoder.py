@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Floats, Ints
+from bayeslm.data.panel import occasion_name, times_at
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.kernel import likelihood, paths
 from bayeslm.kernel.dense import forward_backward
@@ -18,6 +19,7 @@ from bayeslm.kernel.simd import padded
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.blocks import Block
 from bayeslm.model.description import items_of
+from bayeslm.model.endings import ENTERS, OUTLIVES
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import moved
 from bayeslm.model.structure import Structure
@@ -238,7 +240,7 @@ class Decoder:
             paths = paths[:, : len(times)]
             keys = {
                 name: ids.repeat(len(times)),
-                panel.time: times[np.tile(np.arange(len(times)), len(ids))],
+                occasion_name(panel): times[np.tile(np.arange(len(times)), len(ids))],
             }
         m = self.structure.context.classes
         shares = np.tensordot(shares, np.eye(m)[paths], axes=1).reshape(-1, m)
@@ -249,7 +251,7 @@ class Decoder:
         panel, cells = self.observations.panel, self.cells if cells is None else cells
         keys = {
             panel.id: panel.ids[panel.grid.subject_of(cells)],
-            panel.time: panel.times[panel.grid.occasion[cells]],
+            panel.time: times_at(panel, cells),
         }
         return labelled(keys, columns)
 
@@ -271,11 +273,11 @@ def probability_columns(probabilities: Floats) -> dict[str, Floats]:
 
 
 def states_given_gaps(replicator: Replicator) -> StateSource:
-    """Draws the states of a replicate, knowing only who answered and who left, if that tells."""
+    """Draws the states of a replicate, knowing only who answered, left or died, if that tells."""
     generator = replicator.generator
     model = generator.structure.model
     gaps = [family for family in model.measurement if family.about_missing]
-    if not gaps:
+    if not gaps and replicator.dead is None:
         return lambda theta, rng: None
     if items := fed_back(model, [model.transition.formula, *(family.formula for family in gaps)]):
         raise ModelError(
@@ -288,6 +290,7 @@ def states_given_gaps(replicator: Replicator) -> StateSource:
         else np.nan_to_num(y, nan=-1).astype(np.int16)
         for name, y in replicator.observed.items()
     }
-    known = Observations(model, replicator.panel, responses, generator.start, generator.stop)
+    ends = None if replicator.dead is None else np.where(replicator.dead, ENTERS, OUTLIVES)
+    known = Observations(model, replicator.panel, responses, generator.start, generator.stop, ends)
     decoder, size = Decoder(generator.structure, known), len(replicator.modelled)
     return lambda theta, rng: moved(decoder.sampled(theta, rng), decoder.cells, size)

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
-from bayeslm.data.frames import find_column, to_pandas
+from bayeslm.data.clock import on_clock
+from bayeslm.data.frames import find_column, take, to_pandas
+from bayeslm.data.labels import match_levels
+from bayeslm.data.panel import Panel
 from bayeslm.decoding.decoder import Decoder, probability_columns
 from bayeslm.decoding.expected import Expected
 from bayeslm.errors import DataError, warn
@@ -16,6 +19,8 @@ from bayeslm.hints import Frame
 from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import covering
 from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
+from bayeslm.model.endings import telling_items
+from bayeslm.model.intervals import clock_of, has_dates, is_continuous, read_at
 from bayeslm.model.observations import Observations, changes, missing_covariates
 from bayeslm.model.occasions import later_times, moved, relaid, row_places
 from bayeslm.model.structure import Structure
@@ -28,7 +33,7 @@ _FUTURES = 1000
 _MOST_ROWS = 4_000_000
 
 
-def _read_future(future: Frame, observations: Observations) -> pd.DataFrame:
+def read_future(future: Frame, observations: Observations) -> pd.DataFrame:
     """The user's future covariates by id and time, under the names that the model has for them."""
     frame, keys = to_pandas(future), [observations.panel.id, observations.panel.time]
     columns = {}
@@ -44,22 +49,39 @@ def _read_future(future: Frame, observations: Observations) -> pd.DataFrame:
     return frame
 
 
+def _next_visits(panel: Panel, steps: int, future: pd.DataFrame | None) -> pd.Series:
+    """The times of each subject's next visits: those in ``future``, and otherwise missing."""
+    rows = np.full((len(panel.ids), steps), -1)
+    if future is None:
+        return take(panel.frame[panel.time], rows.ravel())
+    subject = match_levels(future[panel.id], panel.ids.tolist())
+    clock = on_clock("future", future[panel.time], has_dates(panel))
+    later = (subject >= 0) & (clock > clock_of(panel)[panel.grid.offsets[subject + 1] - 1])
+    order = np.flatnonzero(later)[np.lexsort([clock[later], subject[later]])]
+    step = np.arange(len(order)) - np.searchsorted(subject[order], subject[order])
+    rows[subject[order][step < steps], step[step < steps]] = order[step < steps]
+    return take(future[panel.time], rows.ravel())
+
+
 def _extend(
     observations: Observations, schema: Schema, steps: int, future: Frame | None
 ) -> Observations:
     """The observations with ``steps`` more rows for each subject, which hold covariates only."""
     panel, grid, model = observations.panel, observations.panel.grid, observations.model
-    future = None if future is None else _read_future(future, observations)
+    future = None if future is None else read_future(future, observations)
     last = grid.offsets[1:] - 1
     fitted = schema.times[: len(panel.times)].tolist() == panel.times.tolist()
+    visits = grid.clock is not None
     times = later_times(
         schema.times if fitted else panel.times,
         len(panel.times) + steps,
-        None if future is None else future[panel.time],
+        None if future is None or visits else future[panel.time],
     )
     subject = np.repeat(np.arange(len(last)), steps)
     occasion = ranges(grid.occasion[last] + 1, np.full(len(last), steps))
     rows = pd.DataFrame({panel.id: panel.ids[subject], panel.time: times[occasion]})
+    if visits:
+        rows[panel.time] = _next_visits(panel, steps, future)
     old_subject, old_occasion = row_places(panel)
     held = np.flatnonzero(grid.row >= 0)
     held = held[np.argsort(grid.row[held])]
@@ -103,11 +125,12 @@ def _extend(
     return Observations(model, longer, responses, start, np.where(begun, offsets[1:], start))
 
 
-def _check_covariates(observations: Observations, cells: Ints, given: bool) -> None:
+def _check_covariates(observations: Observations, wanted: Ints, given: bool) -> None:
     panel, items = observations.panel, items_of(observations.model)
     for key, text in formulas_of(observations.model).items():
         if key in ("initial", "cluster"):
             continue
+        cells = read_at(observations.model, panel, key, wanted)
         for name, gaps in missing_covariates(panel, text, cells).items():
             if name in items:
                 continue
@@ -146,36 +169,47 @@ def forecast(
         decoder, states, responses = _simulated(structure, observations, thetas, steps, rng)
     else:
         decoder = Decoder(structure, observations)
-        states, responses = _exact(decoder, thetas, cells)
-    columns = {
-        "step": np.tile(np.arange(1, steps + 1), len(cells) // steps),
-        "state": states.argmax(1) + 1,
-    }
-    columns |= probability_columns(states)
+        states, responses = summed_out(decoder, thetas, cells)
+    step = np.tile(np.arange(1, steps + 1), len(cells) // steps)
+    return decoder.frame({"step": step, **forecast_columns(structure, states, responses)}, cells)
+
+
+def forecast_columns(
+    structure: Structure, states: Floats, responses: dict[str, Floats]
+) -> dict[str, Array]:
+    columns = {"state": states.argmax(1) + 1, **probability_columns(states)}
     for item, values in responses.items():
         levels = structure.schema.levels.get(item)
         names = [item] if levels is None else [f"{item}_{level}" for level in levels]
-        while columns.keys() & names:
+        while {"step", *columns} & {*names}:
             names = [f"response_{name}" for name in names]
         columns |= dict(zip(names, values.T, strict=True))
-    return decoder.frame(columns, cells)
+    return columns
 
 
-def _exact(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[str, Floats]]:
-    k, n_nodes = decoder.structure.model.states, decoder.shape[1]
-    expected = Expected(decoder.structure, decoder.observations.panel, cells)
+def summed_out(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[str, Floats]]:
+    """The states' probabilities and the expected responses at some ``cells``, which rise."""
+    structure, n_nodes = decoder.structure, decoder.shape[1]
+    k, timing = structure.model.states, structure.timing
+    living = np.ones(k, dtype=bool) if timing is None else ~timing.exact
+    telling = [] if living.all() else telling_items(structure)
+    expected = Expected(structure, decoder.observations.panel, cells)
     states, responses = np.zeros((len(cells), k)), dict[str, Array]()
-    steps = len(cells) // len(decoder.observations.subjects)
+    place_of = moved(np.arange(len(cells)), cells, len(decoder.observations.panel.grid.row))
     for theta in thetas:
         weights = np.empty((len(cells), n_nodes, k))
         for at, place, joint in decoder.joint(theta):
-            weights[np.searchsorted(cells, at[:, -steps:])] = decoder.to_states(
-                joint[:, -steps:].sum(axis=2)
-            )[place]
+            subject, time = np.nonzero(place_of[at] >= 0)
+            own = joint[place[subject], time].sum(axis=1)
+            weights[place_of[at[subject, time]]] = decoder.to_states(own)
         states += weights.sum(axis=1) / len(thetas)
         for item, means in expected.at(theta).items():
-            share = np.einsum("cqu,cquy->cy", weights, means) / len(thetas)
+            counted = weights if item in telling else weights * living
+            share = np.einsum("cqu,cquy->cy", counted, means) / len(thetas)
             responses[item] = responses.get(item, 0.0) + share
+    for item in (item for item in responses if telling and item not in telling):
+        alive = (states @ living)[:, None]
+        responses[item] = responses[item] / np.where(alive > 0, alive, np.nan)
     return states, responses
 
 
@@ -200,9 +234,8 @@ def _simulated(
     thetas = thetas[:: -(-len(thetas) // 50)]
     repeats = max(1, min(_FUTURES, budget) // len(thetas))
     each = np.repeat(np.arange(len(subjects)), repeats)
-    panel, source = copies(
-        observations.panel, model, subjects[each], start[each] - max_lag(model), start[each] + steps
-    )
+    first = start[each] - max(max_lag(model), is_continuous(model))
+    panel, source = copies(observations.panel, model, subjects[each], first, start[each] + steps)
     if panel.fill == "carry":
         for item in fed_back(model):
             panel.frame[item] = observations.panel.column(item, source, carry=True)

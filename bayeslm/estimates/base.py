@@ -17,7 +17,7 @@ from bayeslm.decoding.decoder import Decoder
 from bayeslm.decoding.filtering import filtered, so_far
 from bayeslm.errors import DataError, ModelError, noting, warn
 from bayeslm.estimates import checks
-from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.derived import Limits, Quantities
 from bayeslm.estimates.reported import Cells
 from bayeslm.hints import ErrorKind
 from bayeslm.likelihood.binding import BoundModel, read_other
@@ -130,7 +130,7 @@ class Estimate:
         raise NotImplementedError
 
     def intervals(
-        self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
+        self, quantities: Quantities, level: float, probability: bool | Limits, errors: ErrorKind
     ) -> pd.DataFrame:
         """The quantities' labels with the columns estimate, lower and upper."""
         raise NotImplementedError

@@ -16,7 +16,7 @@ from bayeslm.decoding.decoder import states_given_gaps
 from bayeslm.errors import ModelError
 from bayeslm.estimates import evidence
 from bayeslm.estimates.base import Estimate
-from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.derived import Limits, Quantities
 from bayeslm.estimates.evidence import Evidence
 from bayeslm.estimates.pointwise import left_out, pointwise
 from bayeslm.estimates.reported import listing
@@ -256,7 +256,7 @@ class Draws(Estimate):
             raise ModelError("a posterior's intervals come from its draws; drop errors")
 
     def intervals(
-        self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
+        self, quantities: Quantities, level: float, probability: bool | Limits, errors: ErrorKind
     ) -> pd.DataFrame:
         self.check_errors(errors)
         labels, function = quantities

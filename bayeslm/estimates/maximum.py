@@ -15,7 +15,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting
 from bayeslm.estimates import checks
 from bayeslm.estimates.base import Estimate, Method
-from bayeslm.estimates.derived import Quantities
+from bayeslm.estimates.derived import Limits, Quantities
 from bayeslm.estimates.effects import Predicted, predict, small_groups
 from bayeslm.estimates.rank import model_rank
 from bayeslm.estimates.reported import listing
@@ -216,7 +216,7 @@ class Maximum(Estimate):
     def _cell_errors(self, errors: ErrorKind) -> Errors:
         cells = self.cells
         se, boundary, unidentified = self._with_effects(errors).errors(
-            self.report, cells.probability
+            self.report, cells.probability & ~cells.after_rates
         )
         for name, where in self.runaway.items():
             at = np.flatnonzero(cells.names == name)[where.ravel()]
@@ -273,13 +273,17 @@ class Maximum(Estimate):
         return cells.table(estimate=self.values, se=found.se, lower=lower, upper=upper, note=note)
 
     def intervals(
-        self, quantities: Quantities, level: float, probability: bool, errors: ErrorKind
+        self, quantities: Quantities, level: float, probability: bool | Limits, errors: ErrorKind
     ) -> pd.DataFrame:
         labels, function = quantities
         value = function(self.thetas(1))[0]
-        se = self._with_effects(errors).errors(function, probability).se
-        limits = (0.0, 1.0) if probability else (-np.inf, np.inf)
-        se = np.where(np.isin(value, [0, 1]), 0.0, se)
+        se = self._with_effects(errors).errors(function, probability is True).se
+        limits = Limits(0.0, 1.0) if probability else Limits(-np.inf, np.inf)
+        if isinstance(probability, Limits):
+            limits = probability
+            se = np.where((value == limits.low) | (value == limits.high), 0.0, se)
+        else:
+            se = np.where(np.isin(value, [0, 1]), 0.0, se)
         lower, upper = interval(value, se, level, *limits, self.degrees(function, se))
         return labels.assign(estimate=value, lower=lower, upper=upper)
 

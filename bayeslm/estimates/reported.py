@@ -36,7 +36,11 @@ class Cells:
         slots = structure.effects.slots
         self.effects = np.isin(self.names, [x.deviation.effect_name for x in slots])
         self.tables |= self.probability | np.isin(self.names, [x.deviation.name for x in slots])
-        self.tables &= ~self.effects
+        rates = (self.names == "rate") & (structure.timing is not None)
+        #: The probabilities for one unit of time. However small, they are on no boundary for that.
+        self.after_rates = (self.names == "transition") & rates.any()
+        self.tables = (self.tables | rates) & ~self.effects & ~self.after_rates
+        self._units = np.where(rates, structure.timing.pace if structure.timing else 1, 1)
         fixed = fixed_cells(structure)
         #: Set by the model: structural zeros, reference categories and the like.
         self.fixed = np.concatenate([fixed[name].ravel() for name in self.layout])
@@ -53,6 +57,8 @@ class Cells:
         correlation = np.char.startswith(self.names, "correlation")
         self.low = np.select([self.probability | positive, correlation], [0.0, -1.0], -np.inf)
         self.high = np.where(self.probability | correlation, 1.0, np.inf)
+        stays = np.resize(np.eye(structure.model.states, dtype=bool), rates.sum())
+        self.low[rates], self.high[rates] = np.where(stays, -np.inf, 0), np.where(stays, 0, np.inf)
 
     def _marks(self, masks: Mapping[str, Bools]) -> Bools:
         pairs = zip(self.layout, self.sizes, strict=True)
@@ -67,8 +73,8 @@ class Cells:
         return np.concatenate(pieces, axis=-1)
 
     def of_tables(self, flat: Floats) -> Floats:
-        """The `tables` among the cells on the last axis."""
-        return flat[..., self.tables]
+        """The `tables` among the cells on the last axis, free of the unit of time."""
+        return (flat * self._units)[..., self.tables]
 
     def variables(self, flat: Array) -> dict[str, Variable]:
         """The inverse of `flatten`."""

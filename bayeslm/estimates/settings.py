@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Bools, Floats, Ints
 from bayeslm.data.labels import match_levels, show, show_all
 from bayeslm.decoding.decoder import labelled
 from bayeslm.errors import DataError, ModelError, suggest
@@ -42,7 +42,7 @@ def _typical(
     structure: Structure, observations: Observations, key: str, name: str, lag: int, factor: bool
 ) -> Any:
     """A column's mean where the terms ``key`` use it, or a factor's most common value."""
-    panel, cells = observations.panel, observations.cells(key)
+    panel, cells = observations.panel, observations.sources(key)
     column = panel.column(name, cells, lag=lag, carry=panel.fill == "carry")
     subjects = panel.grid.subject_of(cells)
     weight = pd.Series(
@@ -56,10 +56,13 @@ def _typical(
 
 
 def _settings(
-    structure: Structure, table: Table, covariates: Any, observations: Callable[[], Observations]
+    structure: Structure,
+    table: Table,
+    covariates: Any,
+    observations: Callable[[], Observations] | None,
 ) -> tuple[pd.DataFrame, Floats, Floats]:
     """The chosen covariate values; and with the others at typical values, the design and the
-    multipliers of any group effects.
+    multipliers of any group effects. Without ``observations``, the design is at its means.
     """
     if isinstance(covariates, dict):
         lists = [np.atleast_1d(np.array(values, dtype=object)) for values in covariates.values()]
@@ -83,6 +86,8 @@ def _settings(
             )
     if key is None or terms is None:
         return chosen, np.empty((len(chosen), 0)), np.empty((len(chosen), 0))
+    if observations is None:
+        return chosen, terms.mean[None], np.zeros((1, len(terms.varying)))
     others = {
         x: _typical(structure, observations(), key, *columns[x]) for x in columns if x not in chosen
     }
@@ -125,48 +130,64 @@ def probabilities_at(
         for name in ([f"response_{x}" for x in t.items] or [t.name])
     }
     if of not in names:
+        names |= {"transition": structure.moves}
         raise ModelError(
             f"of must be one of {', '.join(names)}, not {of!r}." + suggest(str(of), list(names))
         )
+    index, void = names[of], np.asarray(structure.void.get(of, False))
+
+    def figure(profile: Floats) -> Variable:
+        return summarised(structure, index, profile)[of]
+
+    found = at_settings(structure, index, figure, void, {}, covariates, observations, over)
+    return found, structure.tables[index].discrete
+
+
+def at_settings(
+    structure: Structure,
+    index: int,
+    figure: Callable[[Floats], Variable],
+    void: Bools,
+    axes: dict[str, pd.Index],
+    covariates: Any,
+    observations: Callable[[], Observations] | None,
+    over: Over,
+) -> Quantities:
+    """A ``figure`` of one table's profile, which has the axes (row, group, ...), at some settings.
+
+    It may have ``axes`` that the structure does not know. Its ``void`` cells are left out.
+    """
     if over not in get_args(Over):
         raise ModelError(f'effects must be "typical" or "population", not {over!r}')
-    index = names[of]
     table, n_groups = structure.tables[index], structure.functions[index].n_groups
     chosen, x, multipliers = _settings(structure, table, covariates, observations)
     groups = np.tile(np.arange(n_groups), len(x))
     x = table.columns(np.repeat(x, n_groups, axis=0), table.strata_of(groups))
     picked, others = _effects(structure, index, chosen, multipliers, table.strata_of(groups))
 
-    def profiles(thetas: Floats) -> Floats:
-        coefficients, shift = (
-            structure.likelihood_tape(thetas),
-            structure.shift(index, thetas, picked),
-        )
+    def shown(coefficients: Floats, shift: Floats | float) -> Variable:
+        profile = structure.profile(index, coefficients, groups, x, shift)
+        return figure(profile.reshape(-1, n_groups, *profile.shape[2:]))
+
+    def figures(thetas: Floats) -> Floats:
+        coefficients = structure.likelihood_tape(thetas)
+        shift = structure.shift(index, thetas, picked)
         if others is None or over == "typical":
-            return structure.profile(index, coefficients, groups, x, shift)
+            return shown(coefficients, shift).values.reshape(len(thetas), -1)
         size = structure.functions[index].n_linear
         squared = others._replace(weights=others.weights**2)
         spread = np.sqrt(squared.shift(structure.deviations(coefficients) ** 2, size))
         nodes, weights = normal_rule(size)
         found = []
         for own, centre, sd in zip(coefficients, shift + 0 * spread, spread, strict=True):
-            each = np.broadcast_to(own, (len(nodes), len(own)))
-            shifted = centre + sd * nodes[:, None]
-            found.append(
-                np.tensordot(weights, structure.profile(index, each, groups, x, shifted), 1)
-            )
+            each = shown(np.broadcast_to(own, (len(nodes), len(own))), centre + sd * nodes[:, None])
+            found.append(weights @ each.values.reshape(len(nodes), -1))
         return np.array(found)
 
-    def summary(thetas: Floats) -> Variable:
-        parts = -(-len(thetas) * len(groups) * structure.functions[index].row_size // _BATCH)
-        profile = np.concatenate(
-            [profiles(x) for x in np.array_split(thetas, min(parts, len(thetas)))]
-        )
-        return summarised(structure, index, profile.reshape(-1, n_groups, *profile.shape[2:]))[of]
-
-    dims = summary(np.zeros((1, structure.size))).dims
-    grid = pd.MultiIndex.from_product([chosen.index, *(structure.coords[dim] for dim in dims)])
-    kept = ~np.resize(structure.void.get(of, False), len(grid))
+    dims, example = shown(structure.likelihood_tape(np.zeros((1, structure.size))), 0.0)
+    coords = structure.coords | axes
+    grid = pd.MultiIndex.from_product([chosen.index, *(coords[dim] for dim in dims)])
+    kept = ~np.broadcast_to(void, example.shape).ravel()
     if table.by is not None and table.by in chosen:
         wanted = _places(table.by, structure.schema.groups[table.by], chosen.pop(table.by))
         kept &= (
@@ -178,9 +199,11 @@ def probabilities_at(
     labels = labelled(keys, {dim: grid.get_level_values(at + 1) for at, dim in enumerate(dims)})
 
     def values(thetas: Floats) -> Floats:
-        return summary(thetas).values.reshape(len(thetas), -1)[:, kept]
+        each = max(example.size, len(groups) * structure.functions[index].row_size)
+        parts = min(-(-len(thetas) * each // _BATCH), len(thetas))
+        return np.concatenate([figures(x) for x in np.array_split(thetas, parts)])[:, kept]
 
-    return (labels, values), table.discrete
+    return labels, values
 
 
 def _places(column: str, groups: pd.Index, given: pd.Series) -> Ints:

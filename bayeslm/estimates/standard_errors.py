@@ -292,8 +292,11 @@ def interval(
             odds = above / below * np.exp(step * (1 / above + 1 / below))
             between = high - (high - low) / (1 + odds)
             positive = low + above * np.exp(step / above)
+            negative = high - below * np.exp(-step / below)
             limit = np.where(
-                np.isfinite(high), between, np.where(np.isfinite(low), positive, value + step)
+                np.isfinite(high),
+                np.where(np.isfinite(low), between, negative),
+                np.where(np.isfinite(low), positive, value + step),
             )
             # Next to an end those scales would stretch the interval over the whole range.
             limits.append(

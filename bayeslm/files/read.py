@@ -220,7 +220,7 @@ def read_panel(
     if wide is not None:
         for name in keys[1:]:
             find_column(frame.columns, name)
-        frame, found = wide_to_long(frame, wide, id, times, from_entry=align == "entry")
+        frame, found = wide_to_long(frame, wide, id, times, align)
         frame = frame.rename(columns={found: id or "id", "time": time})
         if labelled:
             labelled += wide

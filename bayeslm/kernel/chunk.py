@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeslm.arrays import Floats, Ints
+from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.kernel import exponential, recursion, rows, tape
 from bayeslm.kernel import likelihood as at
-from bayeslm.kernel import recursion, rows, tape
 from bayeslm.kernel.simd import LANES, padded
 from bayeslm.kernel.trace import Tape
-from bayeslm.kernel.tree import Tree
+from bayeslm.kernel.tree import Tree, distinct
 
 _NOTHING, _NO_EFFECTS = np.empty(0), np.empty(0, dtype=np.int64)
 #: Scratch arrays between these lengths are kept for the next call. The system would hand out
@@ -91,6 +91,7 @@ class Packer:
         self.tables: list[Ints] = []
         # The first row of cells stays zero: the log density of a missing response.
         self.n_cells, self.row_work = self.stride, 0
+        self.joins: list[Ints] = []
 
     def _put(self, array: Ints | Floats, name: int | None = None, floats: bool = False) -> int:
         flat = np.ravel(array)
@@ -136,6 +137,39 @@ class Packer:
         table[rows.N_SETS], table[rows.WEIGHTS_AT] = starts.shape[1], self._put(weights, None, True)
         self.sets.append((table, starts[..., None] + np.arange(table[rows.N_LINEAR])))
 
+    def _matrices(self, shape: tuple[int, int]) -> Ints:
+        """Room for matrices with the axes (distinct one, copy)."""
+        first, size = self.n_cells, self.states * self.stride
+        self.n_cells += math.prod(shape) * size
+        return first + np.arange(math.prod(shape)).reshape(shape) * size
+
+    def add_exponentials(self, rates: Ints, lengths: Floats, copies: int, columns: Array) -> Ints:
+        """Where exp(tQ) will be, for the matrices at ``rates`` and these ``lengths``.
+
+        Each matrix, here and in `add_products`, is the first of so many ``copies``, as for classes.
+        The rows of ``columns`` are the weights that a product's columns can get.
+        """
+        which, example = distinct([rates, lengths], len(rates))
+        order = np.argsort(rates[example], kind="stable")
+        rates, places = rates[example[order]], self._matrices((len(example), copies))
+        first = np.flatnonzero(np.diff(rates, prepend=-1))
+        stop, size = np.append(first[1:], len(rates))[: len(first)], self.states * self.stride
+        runs = np.column_stack([rates[first], first, stop, places[first, 0], 0 * first + copies])
+        self._put(runs + np.arange(copies)[:, None, None] * [size, 0, 0, size, 0], at.RUNS)
+        self._put(lengths[example[order]], at.LENGTHS, floats=True)
+        self._put(np.pad(1.0 * columns, [(0, 0), (0, self.stride - self.states)]), at.COLUMNS, True)
+        self.row_work = max(self.row_work, exponential.work_size(self.states))
+        return places[np.argsort(order)[which], 0]
+
+    def add_products(self, left: Ints, right: Ints, copies: int, columns: int) -> Ints:
+        """Where the products of some matrices will be. A ``right`` of 0 is the identity."""
+        which, example = distinct([left, right], len(left))
+        places = self._matrices((len(example), copies))
+        each = [x[example, None] + (places - places[:, :1]) for x in (left, right)]
+        each[1] *= right[example, None] > 0
+        self.joins.append(np.stack([*each, places, 0 * places + columns], axis=-1).ravel())
+        return places[which, 0]
+
     def _own_effects(self) -> Ints:
         """Those that any row uses. The kernel gets only these, so its work stays linear."""
         used = np.unique(np.concatenate([_NO_EFFECTS, *(x.ravel() for _, x in self.sets)]))
@@ -151,6 +185,8 @@ class Packer:
             self._put(tails, at.TAILS)
             self._put(np.append(self.n_cells, flipped), at.FLIPS)
             self.n_cells += (1 + len(flipped) * self.states) * self.stride
+        if self.joins:
+            self._put(np.concatenate(self.joins), at.JOINS)
         effects = self._own_effects()
         self._put(np.array([self.states, self.stride, units.n_classes, len(effects)]), at.SIZES)
         self._put(np.array(self.tables), at.TABLES)
@@ -227,7 +263,10 @@ class Chunk:
     @property
     def cost(self) -> int:
         """The work in one evaluation; about 1,500 units take a microsecond."""
-        return self.size + 25 * len(self.piece(self.ints, at.ENDS))
+        lengths, runs = self.piece(self.floats, at.LENGTHS), self.piece(self.ints, at.RUNS)
+        k, stride = self.piece(self.ints, at.SIZES)[:2].tolist()
+        exponentials = k * stride * (25 * len(lengths) + 6 * k * len(runs))
+        return int(self.size + 25 * len(self.piece(self.ints, at.ENDS)) + exponentials)
 
     def evaluate(
         self, x: Floats, program: Tape, extra: float, gradient: Floats, scratch: Floats = _NOTHING

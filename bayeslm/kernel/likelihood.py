@@ -2,6 +2,8 @@
 
 parameters -> (tape) coefficients -> (rows) tables -> (recursion) sequences -> (mixture) units
 
+In continuous time, a table holds rates, which `exponential` turns into each interval's matrix.
+
 A *unit* is an independent piece of the sample: a cluster, or else a subject. It has one of several
 classes, and each of its *members* has one of several quadrature nodes, so each member is one
 *sequence* per class and node. A model with neither has one of each.
@@ -14,7 +16,7 @@ import math
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.kernel import recursion, rows, tape
+from bayeslm.kernel import exponential, recursion, rows, tape
 from bayeslm.kernel.compiler import entry, inner
 from bayeslm.kernel.simd import LANES, peek, poke
 
@@ -24,7 +26,8 @@ SIZES, TABLES, TERMS, NODES, ENDS, TAILS, FLIPS, UNIT_STARTS, UNIT_CLASSES = ran
 UNIT_WEIGHTS, MEMBER_WEIGHTS, LOG_NODE_WEIGHTS = range(18, 24, 2)
 CELLS, LOG_EMISSION, D_CELLS, D_LOG_EMISSION = range(24, 32, 2)
 SEQUENCE_LOGLIK, SEQUENCE_WEIGHTS, UNIT_LOGLIK, CLASS_WORK, ROW_WORK, WORK = range(32, 44, 2)
-DIRECTORY = 44
+RUNS, JOINS, LENGTHS, COLUMNS = range(44, 52, 2)
+DIRECTORY = 52
 
 
 @inner
@@ -116,6 +119,8 @@ def _chunk(
     d_log_emission = scratch[ints[D_LOG_EMISSION] : ints[D_LOG_EMISSION + 1]]
     loglik, weights = scratch[ints[SEQUENCE_LOGLIK] :], scratch[ints[SEQUENCE_WEIGHTS] :]
     row_work, work = scratch[ints[ROW_WORK] :], scratch[ints[WORK] :]
+    runs, joins = ints[ints[RUNS] : ints[RUNS + 1]], ints[ints[JOINS] : ints[JOINS + 1]]
+    lengths, columns = floats[ints[LENGTHS] :], floats[ints[COLUMNS] :]
     tape.fill(scratch, np.int64(ints[CELLS]), ints[D_LOG_EMISSION + 1] - ints[CELLS], 0.0)
 
     # A variable, so that numba compiles each callee once rather than once for each literal.
@@ -123,6 +128,7 @@ def _chunk(
     for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
         rows.sweep(ints[at:], ints, floats, coefficients, cells, row_work, push, d_coefficients)
     rows.combine(stride, terms, cells, log_emission, push)
+    exponential.intervals(k, stride, runs, lengths, joins, columns, cells, d_cells, row_work, push)
     rows.flip(k, stride, flips, cells, push)
     scaled = recursion.forward(k, stride, nodes, ends, tails, cells, log_emission, work, loglik)
     value = _mix(ints, floats, scratch, ints[sizes + 2])
@@ -132,6 +138,9 @@ def _chunk(
             d_cells, d_log_emission,
         )  # fmt: skip
         rows.flip(k, stride, flips, d_cells, pull)
+        exponential.intervals(
+            k, stride, runs, lengths, joins, columns, cells, d_cells, row_work, pull
+        )
         rows.combine(stride, terms, d_cells, d_log_emission, pull)
         for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
             rows.sweep(

@@ -13,8 +13,9 @@ import numpy as np
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.chains.base import traits
-from bayeslm.data.grid import has_own_times, skips_categories, uneven_gaps
+from bayeslm.data.grid import has_own_times
 from bayeslm.data.panel import Panel
+from bayeslm.data.spacing import skips_categories, uneven_gaps
 from bayeslm.errors import noting, warn
 from bayeslm.families.base import leaving_indicators
 from bayeslm.kernel import likelihood
@@ -24,9 +25,11 @@ from bayeslm.likelihood.blocks import Block
 from bayeslm.likelihood.possibility import check_possible
 from bayeslm.model import observations
 from bayeslm.model.description import Description, known_items, measured_by_time
+from bayeslm.model.endings import check_endings
+from bayeslm.model.intervals import check_periods
 from bayeslm.model.lookup import check_weights, with_new_groups
 from bayeslm.model.observations import Observations
-from bayeslm.model.occasions import on_fitted_times
+from bayeslm.model.occasions import like_fitted
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
 from bayeslm.parts.schema import Schema
@@ -199,7 +202,11 @@ def bind(model: Description, panel: Panel, measured: Schema | None = None) -> Bo
     """Bind a model to the panel that it is to be fitted to. See `observations.learn`."""
     with noting() as notes:
         schema, found = observations.learn(model, panel, measured)
-        bound = BoundModel(Structure(model, schema), found)
+        structure = Structure(model, schema)
+        check_endings(structure, found)
+        if structure.timing is not None and len(structure.timing.edges):
+            check_periods(model, structure.timing.edges, panel, found.cells("transition"))
+        bound = BoundModel(structure, found)
         collinearity.check_covariates(bound.structure, bound.blocks)
         if model.fixed or known_items(model):
             check_possible(bound.structure, found, bound.blocks)
@@ -212,8 +219,9 @@ def read_other(
     structure: Structure, panel: Panel, weighted: bool = True
 ) -> tuple[Structure, Observations]:
     """Read any panel with a fit's own categories, occasions and covariate scales."""
-    timeless = structure.paths.shape[1] == 1 and all(t.n_periods == 1 for t in structure.tables)
-    panel = on_fitted_times(panel, structure.schema.times, timeless)
+    dated = (table.n_periods > 1 and table.timing is None for table in structure.tables)
+    timeless = structure.paths.shape[1] == 1 and not any(dated)
+    panel = like_fitted(structure.model, panel, structure.schema, timeless)
     fitted, model = structure.schema.times, structure.model
     by_time = traits(model.transition).by_time or measured_by_time(model)
     if by_time and len(panel.times) > len(fitted):
@@ -224,6 +232,7 @@ def read_other(
     uneven = panel.times.tolist() != fitted[: len(panel.times)].tolist() and (
         uneven_gaps(panel.times) or skips_categories(panel.frame[panel.time], panel.times)
     )
+    uneven = uneven and structure.timing is None
     if uneven and not uneven_gaps(fitted) and not has_own_times(panel.grid, panel.times):
         warn(
             f"the times in {panel.time!r} are unevenly spaced, unlike the fit's, and each gap "
@@ -236,6 +245,7 @@ def read_other(
             "that has the later times"
         )
     found = observations.read(model, panel, structure.schema.levels, weighted)
+    check_endings(structure, found)
     structure = covering(structure, len(panel.times))
     if structure.effects and not structure.effects.private:
         structure = structure.regrouped(with_new_groups(panel, structure.effects.levels))

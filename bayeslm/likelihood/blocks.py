@@ -13,7 +13,9 @@ from bayeslm.families.base import answered
 from bayeslm.kernel.chunk import Chunk, Packer, Units
 from bayeslm.kernel.simd import padded
 from bayeslm.kernel.tree import distinct, fold, grow, ranges
+from bayeslm.model.endings import ENTERS, OPEN, OUTLIVES, endings
 from bayeslm.model.groups import Memberships
+from bayeslm.model.intervals import by_period, clock_of
 from bayeslm.model.lookup import Lookup
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
@@ -47,6 +49,11 @@ class _Design(NamedTuple):
     multipliers: dict[str, Floats]
     members: Memberships
     lookup: Lookup
+    #: In continuous time, each cell's time, and how the interval before it ends.
+    clock: Floats | None
+    endings: Ints | None
+    #: The cell at which the covariates of the move into each cell are read.
+    sources: Ints | None
 
 
 def split(
@@ -62,11 +69,22 @@ def split(
         {key: observations.multipliers(key, x) for key, x in terms.items() if x.varying},
         Memberships(panel, structure.schema.groups),
         Lookup(panel, structure.effects),
+        *_in_time(structure, observations),
     )
     return share_out(
         lambda subjects: _Builder(structure, observations, design, subjects).block(folded, shared),
         _groups(structure, observations, design),
     )
+
+
+def _in_time(
+    structure: Structure, observations: Observations
+) -> tuple[Floats, Ints, Ints] | tuple[None, None, None]:
+    if structure.timing is None:
+        return None, None, None
+    sources = np.zeros(len(observations.panel.grid.row), dtype=np.int32)
+    sources[observations.cells("transition")] = observations.sources("transition")
+    return clock_of(observations.panel), endings(structure, observations), sources
 
 
 def clustered(structure: Structure, observations: Observations) -> bool:
@@ -84,6 +102,8 @@ def unit_shares(structure: Structure, observations: Observations, subjects: Ints
 
 def _groups(structure: Structure, observations: Observations, design: _Design) -> list[Ints]:
     covariates = design.covariates
+    if design.clock is not None:
+        covariates = covariates | {"": design.clock[:, None]}
     subjects = observations.subjects
     lengths = (observations.stop - observations.start)[subjects]
     k = len(structure.space.state)
@@ -91,7 +111,9 @@ def _groups(structure: Structure, observations: Observations, design: _Design) -
     budget = _BLOCK_NODES * min(1, 48 / (k * padded(k))) / copies
     if lengths.sum() <= budget:
         return [subjects]
-    if "transition" in covariates and lengths.sum() > 8 * budget:
+    if (
+        "transition" in covariates or observations.panel.grid.clock is not None
+    ) and lengths.sum() > 8 * budget:
         # Each node may have a matrix of its own, and two cores share the cache.
         budget /= 2
     if clustered(structure, observations):
@@ -170,7 +192,7 @@ class _Builder:
         self.x = {key: matrix[self.cells] for key, matrix in design.covariates.items()}
         self.x_row = {key: distinct(x.T, len(x))[0] for key, x in self.x.items()}
         self.multipliers = {key: matrix[self.cells] for key, matrix in design.multipliers.items()}
-        self.members, self.lookup = design.members, design.lookup
+        self.design, self.members, self.lookup = design, design.members, design.lookup
         self.packer = Packer(len(structure.space.state), structure.likelihood_tape.n_outputs - 1)
         self.usage: dict[int, Floats] = {}
         #: Each subject's group in each column, or -1 if it is in several.
@@ -181,9 +203,8 @@ class _Builder:
 
     def _rows(self, index: int, table: Table) -> tuple[Ints, int]:
         """Add a table. Returns where each position's first row is (or 0), and a row's size."""
-        function = self.structure.functions[index]
-        responses = [self.observations.responses[item][self.cells] for item in table.items]
         if table.role == "response":
+            responses = (self.observations.responses[item][self.cells] for item in table.items)
             used = np.flatnonzero(np.logical_or.reduce([answered(y) for y in responses]))
         elif table.role == "transition":
             used = np.delete(np.arange(len(self.cells)), self.first)
@@ -196,11 +217,47 @@ class _Builder:
                 f"the model has no {table.name!r} probabilities for {where}; "
                 + ("blank that response" if table.items else 'use align="first"')
             )
+        offset = np.zeros(len(self.cells), dtype=np.int64)
+        if table.timing is None:
+            offset[used] = self._table(index, used, period, self.cells[used])
+        else:
+            offset[used] = self._intervals(index, used, period)
+        variants = table.groups[0] * table.groups[2]
+        return offset, self.structure.functions[index].row_size * (variants > 1)
+
+    def _intervals(self, index: int, used: Ints, strata: Ints) -> Ints:
+        """Add the rates, and the matrix of the interval before each position, class after class."""
+        table, packer, cells = self.structure.tables[index], self.packer, self.cells[used]
+        clock, ends, sources = self.design[-3:]
+        assert table.timing and clock is not None and ends is not None and sources is not None
+        spent = by_period(table.timing.edges, clock[cells - 1], clock[cells])
+        # A piece is the part of an interval that lies in one period.
+        owner, period = np.nonzero(spent)
+        rates = self._table(index, used[owner], strata[owner] + period, sources[cells[owner]])
+        exact, classes = table.timing.exact, table.groups[0]
+        columns = {OPEN: exact | ~exact, ENTERS: exact, OUTLIVES: ~exact}
+        pieces = packer.add_exponentials(
+            rates, spent[owner, period], classes, np.array([columns[x] for x in sorted(columns)])
+        )
+        first, last = (np.searchsorted(owner, np.arange(len(used)) + end) for end in (0, 1))
+        found = pieces[first]
+        for later in range(1, table.n_periods):
+            at = np.flatnonzero(first + later < last)
+            found[at] = packer.add_products(found[at], pieces[first[at] + later], classes, OPEN)
+        for end, right in ((ENTERS, rates[last - 1]), (OUTLIVES, 0 * found)):
+            at = np.flatnonzero(ends[cells] == end)
+            found[at] = packer.add_products(found[at], right[at], classes, end)
+        return found
+
+    def _table(self, index: int, used: Ints, period: Ints, cells: Ints) -> Ints:
+        """Add the rows of some positions, with the group effects of those ``cells``."""
+        table, function = self.structure.tables[index], self.structure.functions[index]
+        responses = [self.observations.responses[item][self.cells] for item in table.items]
         keys: list[Array] = [period, *(y[used] for y in responses)]
         effects = None
         if table.spreads:
             x = self.multipliers[table.terms or ""][used]
-            effects = self.lookup.rows(index, self.cells[used], x, period)
+            effects = self.lookup.rows(index, cells, x, period)
             keys += [*effects.starts.T, *effects.weights.T]
         row, example = distinct(
             [*keys, self.x_row[table.terms][used]] if table.terms else keys, len(used)
@@ -224,9 +281,7 @@ class _Builder:
             if table.role == "classes":
                 weight = unit_shares(self.structure, self.observations, self.subjects)
             self.usage[index] = np.repeat(np.bincount(row, weight), len(variants))
-        offset = np.zeros(len(self.cells), dtype=np.int64)
-        offset[used] = start + row * (len(variants) * function.row_size)
-        return offset, function.row_size * (len(variants) > 1)
+        return start + row * (len(variants) * function.row_size)
 
     def block(self, folded: bool, shared: bool) -> Block:
         structure, n = self.structure, len(self.cells)

@@ -65,7 +65,7 @@ class _Rows(NamedTuple):
     groups: Ints
     x: Floats
     counts: Floats
-    #: The ``tape`` maps the ``inputs`` to probabilities if ``discrete``, or else to log densities.
+    #: The ``tape`` maps the ``inputs`` to probabilities or rates if ``discrete``, or else to logs.
     tape: Tape
     inputs: Floats
     discrete: bool
@@ -90,7 +90,10 @@ def _rows(
         counts = (counts[kept].T / chance[kept]).T
     x, data = np.split(columns[kept], [function.n_terms], axis=1)
     inputs, tape = structure.row_inputs(index, coefficients, groups[kept], x), function.tape
-    if table.role != "response":
+    if table.timing is not None:
+        # The derivative for the diagonal of Q is the expected time in each state.
+        counts = np.diagonal(counts, axis1=1, axis2=2)
+    elif table.role != "response":
         counts = (counts * block.chunk.cells(index, function, scratch, likelihood.CELLS)[kept]).sum(
             -1
         )
@@ -99,7 +102,7 @@ def _rows(
         tape = structure.profile_tape(index)
     else:
         inputs = np.hstack([inputs, data])
-    return _Rows(groups[kept], x, counts, tape, inputs, table.discrete)
+    return _Rows(groups[kept], x, counts, tape, inputs, table.discrete or table.timing is not None)
 
 
 def _table_information(

@@ -10,6 +10,7 @@ from itertools import combinations, permutations
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.kernel.exponential import exponential
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.report import report
 from bayeslm.parameters import Deviation, Parameter, Real
@@ -237,6 +238,8 @@ class Labeller:
         heights = np.zeros(len(self.classes))
         for dims, values in (found[table.name] for table in self.structure.chain_tables):
             if "cluster_class" in dims:
+                if (timing := self.structure.timing) and "to_state" in dims:
+                    values = exponential(values, timing.pace)
                 means = np.moveaxis(values @ np.array(self.states), dims.index("cluster_class"), 0)
                 heights += means.reshape(len(heights), -1).mean(-1)
         order = self.class_scope.rising(heights)

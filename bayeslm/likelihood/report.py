@@ -32,7 +32,7 @@ def report(
     """Every reported array, for a vector ``theta`` or a matrix with one in each row.
 
     Probabilities are averaged over the covariates in ``bound``, or else taken at their means.
-    They are those of a typical group.
+    Rates, and what follows from them, are always at the means. All are those of a typical group.
     ``responses_only`` spares the chain's tables that pass over the data.
     """
     thetas = np.atleast_2d(theta)
@@ -43,7 +43,8 @@ def report(
         profile = structure.profile(
             index, coefficients, groups, np.zeros((len(groups), structure.functions[index].n_terms))
         )
-        if len(table.centre) and bound is not None and (table.items or not responses_only):
+        varies = len(table.centre) and table.timing is None
+        if varies and bound is not None and (table.items or not responses_only):
             _average(bound, index, coefficients, profile)
         found |= summarised(structure, index, profile)
     found |= structure.free_parameters(thetas)

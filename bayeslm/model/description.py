@@ -50,7 +50,8 @@ class Description(Spec):
             self._set("transition", chain_from_dict(self.transition))
         elif not isinstance(self.transition, Chain):
             raise self._refuse(
-                f"transition must be Transition(...) or its table, not {self.transition!r}"
+                f"transition must be Transition(...), Rates(...) or its table, "
+                f"not {self.transition!r}"
             )
         if self.clusters is not None:
             self._part("clusters", Clusters)
@@ -61,8 +62,10 @@ class Description(Spec):
         for family in self.measurement:
             family._check(self.states, self.measurement)
         stayers = self.clusters is not None and self.clusters.stayers
+        labels = [*(self.fixed or ()), *(label for same in self.equal or () for label in same)]
+        named = frozenset(label.split("[")[0].strip() for label in labels)
         setting = Setting(
-            self.states, self.initial, self.clusters is not None, stayers, max_lag(self) > 0
+            self.states, self.initial, self.clusters is not None, stayers, max_lag(self) > 0, named
         )
         self.transition._check(setting)
         if self.clusters is not None:
@@ -104,7 +107,8 @@ class Description(Spec):
         # A response may explain those of later families, but not itself or the state behind it.
         chain: list[Initial | Chain | Clusters | Family | None] = [
             self.initial,
-            self.transition,
+            # Rates take the responses of the row before.
+            None if traits(self.transition).continuous else self.transition,
             self.clusters,
         ]
         for at, part in enumerate([*chain, *self.measurement], start=-len(chain)):
@@ -201,10 +205,9 @@ def check_model(model: object) -> Description:
     return model
 
 
-def formula_notes(formulas: Iterable[str | None]) -> list[str]:
+def formula_notes(formulas: Iterable[str | None], at_means: bool = False) -> list[str]:
     """What the probabilities of ``params`` stand for, under these formulas."""
     found = [check_formula(text) for text in formulas if text]
     covariates = any(x.current or x.lagged for x in found)
-    return ["averaged over covariates"] * covariates + ["a typical group"] * any(
-        x.groups for x in found
-    )
+    words = "at the mean covariates" if at_means else "averaged over covariates"
+    return [words] * covariates + ["a typical group"] * any(x.groups for x in found)

@@ -13,8 +13,9 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.chains.base import traits
-from bayeslm.data.grid import has_own_times, is_whole, skips_categories, uneven_gaps
+from bayeslm.data.grid import has_own_times, is_whole
 from bayeslm.data.panel import Panel
+from bayeslm.data.spacing import skips_categories, uneven_gaps
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.families.base import answered, responses_of
 from bayeslm.formulas import Terms, check_formula
@@ -31,6 +32,7 @@ from bayeslm.model.description import (
     term_keys,
 )
 from bayeslm.model.groups import learn_groups, subject_groups
+from bayeslm.model.intervals import check_alignment, has_dates, is_continuous, pace_of, read_at
 from bayeslm.model.lookup import learn_pools, ungrouped
 from bayeslm.parts.schema import Schema
 
@@ -49,6 +51,8 @@ class Observations:
     responses: dict[str, Array]
     start: Ints
     stop: Ints
+    #: How the interval before each cell ends, if the responses are not to say; see `endings`.
+    endings: Ints | None = None
 
     @cached_property
     def subjects(self) -> Ints:
@@ -93,19 +97,23 @@ class Observations:
             )
         return np.flatnonzero(needed)
 
+    def sources(self, terms: str) -> Ints:
+        """Where those covariates are read, for each of their `cells`."""
+        return read_at(self.model, self.panel, terms, self.cells(terms))
+
     def covariates(self, key: str, terms: Terms) -> Floats:
         """The covariates at every cell, and zeros where they are not needed."""
         cells = self.cells(key)
         if key == "cluster":
             self._check_constant(terms)
         matrix = np.zeros((len(self.panel.grid.row), len(terms.names)))
-        matrix[cells] = terms.matrix(self.panel, cells)
+        matrix[cells] = terms.matrix(self.panel, self.sources(key))
         return matrix
 
     def multipliers(self, key: str, terms: Terms) -> Floats:
         """Like `covariates`, for what the group terms let vary."""
         cells, matrix = self.cells(key), np.zeros((len(self.panel.grid.row), len(terms.varying)))
-        matrix[cells] = terms.multipliers_at(self.panel, cells)
+        matrix[cells] = terms.multipliers_at(self.panel, self.sources(key))
         return matrix
 
     def _check_constant(self, terms: Terms) -> None:
@@ -141,7 +149,8 @@ class Observations:
         for key, text in formulas_of(self.model).items():
             if key in ("initial", "cluster", "transition"):
                 at = ~first if key == "transition" else first
-                for name, gaps in missing_covariates(self.panel, text, extra[at]).items():
+                sources = read_at(self.model, self.panel, key, extra[at])
+                for name, gaps in missing_covariates(self.panel, text, sources).items():
                     unknown[at] |= gaps & (key != "transition" or name not in simulated)
         for column in groups_of(self.model):
             unknown |= subject_groups(self.panel, column)[0][subject[extra]] < 0
@@ -173,6 +182,7 @@ def read(
     model: Description, panel: Panel, levels: dict[str, pd.Index], weighted: bool = True
 ) -> Observations:
     """Chains run to the last response. If ``weighted``, subjects of weight 0 get none."""
+    check_alignment(model, panel)
     answers: dict[str, Array] = {}
     gaps: dict[str, Array] = {}
     for family in sorted(model.measurement, key=lambda family: family.about_missing):
@@ -234,7 +244,7 @@ def learn(
     terms = {
         key: measured.terms[key]
         if measured and key in term_keys(model)
-        else Terms.learn(text, panel, observations.cells(key))
+        else Terms.learn(text, panel, observations.sources(key))
         for key, text in formulas_of(model).items()
     }
     changing = tuple(name for name in covariates_of(model) if changes(panel, name))
@@ -248,7 +258,17 @@ def learn(
     schema = Schema(
         panel.times, first, levels, margins, asked, terms, changing, groups, late, pools
     )
-    return schema, observations
+    return with_time(schema, observations), observations
+
+
+def with_time(schema: Schema, observations: Observations) -> Schema:
+    """The schema with what it needs to know of the panel's kind of time."""
+    panel = observations.panel
+    schema = dataclasses.replace(schema, visits=panel.align == "visits")
+    if not is_continuous(observations.model):
+        return schema
+    pace = pace_of(panel, observations.cells("transition"))
+    return dataclasses.replace(schema, pace=pace, calendar=has_dates(panel))
 
 
 def changes(panel: Panel, name: str) -> bool:
@@ -296,7 +316,8 @@ def warn_about(observations: Observations) -> None:
     if steady and model.states > 1 and uneven and not has_own_times(panel.grid, panel.times):
         warn(
             f"the times in {panel.time!r} are unevenly spaced, and each gap counts as one step of "
-            "the chain; use Transition(by_time=True), or add empty rows for the skipped times"
+            "the chain; use Transition(by_time=True), add empty rows for the skipped times, or let "
+            'the gaps count with Rates (and align="visits" if subjects have their own times)'
         )
     for item in items_of(model):
         if item not in known_items(model) and _is_repeated(

@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Array, Ints
+from bayeslm.data.clock import read_clock
 from bayeslm.data.frames import find_column
 from bayeslm.data.labels import show_all
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, warn
+from bayeslm.families.base import leaving_indicators
 from bayeslm.kernel.tree import ranges
 from bayeslm.model.description import Description, covariates_of, items_of, max_lag
+from bayeslm.model.intervals import has_dates, is_continuous
 from bayeslm.model.observations import Observations, check_panel
+from bayeslm.parts.schema import Schema
 
 
 def relaid(
@@ -33,6 +37,8 @@ def relaid(
     grid = dataclasses.replace(
         panel.grid, offsets=offsets, occasion=ranges(first, lengths).astype(np.int32), row=row
     )
+    if grid.clock is not None:
+        grid = dataclasses.replace(grid, clock=read_clock(frame[panel.time]).values[row])
     other = copy.copy(panel)
     vars(other).update(frame=frame, times=times, grid=grid)
     return other
@@ -95,6 +101,23 @@ def on_fitted_times(panel: Panel, times: pd.Index, timeless: bool) -> Panel:
     )
 
 
+def like_fitted(model: Description, panel: Panel, schema: Schema, timeless: bool) -> Panel:
+    """`on_fitted_times`, for a panel of waves or of visits."""
+    visits = check_panel(panel).align == "visits"
+    if schema.visits and not visits:
+        raise DataError('the fit was to a panel of visits; make this one with align="visits" too')
+    if visits and not (schema.visits or timeless):
+        raise DataError(
+            'the fit\'s parameters go by wave, so make the panel without align="visits"'
+        )
+    if is_continuous(model) and has_dates(panel) != schema.calendar:
+        kind = "dates" if schema.calendar else "numbers"
+        raise DataError(f"the fit's times were {kind}; give {panel.time!r} as {kind} too")
+    if visits or (is_continuous(model) and timeless and not leaving_indicators(model.measurement)):
+        return panel
+    return on_fitted_times(panel, schema.times, timeless)
+
+
 def moved(response: Array, places: Ints, size: int) -> Array:
     """A response on a larger grid, missing wherever it had no cell."""
     result = np.full(size, -1 if response.dtype.kind == "i" else np.nan, dtype=response.dtype)
@@ -106,9 +129,11 @@ def to_last_time(panel: Panel, model: Description, known: Ints, missed: bool = F
     """The panel with empty rows up to its last time; with ``missed``, at missed waves too.
 
     A new row repeats the one before it. From each subject's cell ``known`` on, a covariate that is
-    missing takes its last known value.
+    missing takes its last known value. Visits have no last time, and stay as they are.
     """
     grid = panel.grid
+    if grid.clock is not None:
+        return panel
     first = grid.occasion[grid.offsets[:-1]]
     lengths = len(panel.times) - first
     subject, occasion = np.repeat(np.arange(len(first)), lengths), ranges(first, lengths)

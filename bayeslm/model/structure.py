@@ -95,6 +95,9 @@ class Structure:
         self.measurement = self.parts[first:]
         self.tables = [part for part in self.parts if isinstance(part, Table)]
         self.chain_tables = [t for t in self.tables if t.role in ("initial", "transition")]
+        #: The position of the table of moves, and its timing if it holds rates.
+        self.moves = [table.role for table in self.tables].index("transition")
+        self.timing = self.tables[self.moves].timing
         self.parameters = [p for part in self.parts for p in part.parameters]
         self.effects = Effects(self.tables, self.schema.pools)
         for column, groups in self.effects.levels.items():
@@ -166,7 +169,7 @@ class Structure:
         names = {p.name for p in self.parameters if p.support == "probabilities"}
         for table in (table for table in self.tables if table.discrete):
             names |= {table.name, *(f"response_{item}" for item in table.items)}
-        return names
+        return names | {"transition"}
 
     @property
     def coords(self) -> dict[str, pd.Index]:
@@ -352,6 +355,10 @@ class Structure:
             return self.constraints.generic()
         return {p.name: p.start for p in self.parameters}
 
+    @cached_property
+    def generic_coefficients(self) -> Floats:
+        return self.likelihood_tape(self.theta(self.generic_values()))
+
     def theta(self, values: Mapping[str, Floats], floor: float = 1e-300) -> Floats:
         return np.concatenate(
             [np.empty(0), *(p.unconstrain(values[p.name], floor) for p in self.parameters)]
@@ -386,7 +393,17 @@ class Structure:
         for p, _, by in (x for x in self.effects.slots if x.deviation.name in found):
             each = [found[p.name]] * len(self.effects.levels[p.column])
             found[p.effect_name] = np.stack(each, axis=int(by is not None))
+        if "rate" in found:
+            lost, moves = found["rate"].any(axis=-1, keepdims=True), self.possible_rates
+            for _ in range(self.model.states):
+                lost = lost | (moves @ lost)
+            found["transition"] = lost & np.ones_like(moves)
         return found
+
+    @cached_property
+    def possible_rates(self) -> Bools:
+        """The cells of ``rate`` that the model does not set to zero."""
+        return self.free_parameters(self.theta(self.generic_values()))["rate"].values != 0
 
     def directions(self, theta: Floats) -> tuple[Floats, Floats]:
         """A basis for theta (in columns), and how far each direction is from its boundary."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeslm.arrays import Array, Floats, Ints
+from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.errors import ModelError
 from bayeslm.hints import Label, Params
 from bayeslm.kernel.trace import Traced
@@ -30,6 +30,17 @@ class Variable(NamedTuple):
 
     dims: tuple[str, ...]
     values: Array
+
+
+class Timing(NamedTuple):
+    """What a table of rates says about time."""
+
+    #: The times at which one period gives way to the next.
+    edges: Floats
+    #: Whether each state is absorbing, and entered at a known time.
+    exact: Bools
+    #: A typical gap between two occasions.
+    pace: float
 
 
 class StateSpace:
@@ -110,6 +121,9 @@ class Given:
         inner = copy.copy(self)
         inner._group = column, group
         return inner
+
+    def has(self, name: str) -> bool:
+        return name in self._params
 
     def prefers(self, name: str, usual: str) -> bool:
         return name in self._preferred or (name in self._params and usual not in self._params)
@@ -262,6 +276,8 @@ class Table(Part):
     discrete: bool = True
     #: ``odds`` or ``hazard``, if its slopes are the logs of such ratios.
     ratio: str | None = None
+    #: If its profile is a matrix of rates. Its periods then go by time, and not by `period`.
+    timing: Timing | None = None
 
     def period(self, occasions: Ints) -> Ints:
         """The period of each occasion. Those after the fit's last use its period."""
@@ -302,8 +318,8 @@ class Table(Part):
         occasions = np.unique(asked) if self.items else timeline.starts
         return {"state": Use(occasions, self.period(occasions))}
 
-    def against(self, name: str, cells: pd.DataFrame) -> list[Label]:
-        """What the odds are against, for some ``cells`` of an array of slopes, by their axes."""
+    def against(self, name: str, cells: pd.DataFrame) -> list[Label] | None:
+        """What any odds are against, for some ``cells`` of an array of slopes, by their axes."""
         raise NotImplementedError
 
     def linear(self, arrays: Sequence[Array]) -> Array:

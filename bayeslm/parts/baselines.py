@@ -9,7 +9,7 @@ from bayeslm.errors import ModelError
 from bayeslm.kernel.trace import maximum, zeros
 from bayeslm.parameters import Simplex, one_pseudo_observation
 from bayeslm.parameters.relabelling import Relabelling, Timeline, Use
-from bayeslm.parts.base import Context, Given, Part, Values
+from bayeslm.parts.base import Context, Given, Part, Table, Values
 from bayeslm.parts.conditional import Conditional, Layout
 
 
@@ -101,9 +101,9 @@ class Uniform(Conditional):
 
 
 class Stationary(Conditional):
-    """The stationary distribution of another table's transition matrix."""
+    """The stationary distribution of another table's transition matrix, or of its rates."""
 
-    def __init__(self, context: Context, layout: Layout, chain: Conditional) -> None:
+    def __init__(self, context: Context, layout: Layout, chain: Table) -> None:
         super().__init__(context, layout)
         self.chain, self.tables = chain, [chain]
         for parameter in chain.parameters:

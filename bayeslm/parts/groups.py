@@ -106,7 +106,7 @@ class GroupedTable(Grouped, Table):
         for fact in ("name", "role", "terms", "centre", "free_periods", "items", "n_data"):
             setattr(self, fact, getattr(inner, fact))
         self.orders_states, self.discrete = self.inner.orders_states, self.inner.discrete
-        self.spreads = self.inner.spreads
+        self.spreads, self.timing = self.inner.spreads, self.inner.timing
         classes, periods, nodes = self.inner.groups
         self.groups = (classes, size * periods, nodes)
 

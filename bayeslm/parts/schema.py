@@ -33,6 +33,11 @@ class Schema:
     late_starts: tuple[int, ...] = ()
     #: The groups in each column of a group term.
     pools: dict[str, pd.Index] = field(default_factory=dict)
+    #: Whether the ``times`` number each subject's own visits.
+    visits: bool = False
+    #: For a chain in continuous time: a typical gap, and whether its times are dates.
+    pace: float = 1.0
+    calendar: bool = False
 
     def to_dict(self) -> dict[str, Plain]:
         return {
@@ -46,6 +51,9 @@ class Schema:
             "groups": {column: labels.to_json(found) for column, found in self.groups.items()},
             "late_starts": list(self.late_starts),
             "pools": {column: labels.to_json(found) for column, found in self.pools.items()},
+            "visits": self.visits,
+            "pace": self.pace,
+            "calendar": self.calendar,
         }
 
     @classmethod
@@ -61,4 +69,7 @@ class Schema:
             {column: labels.from_json(found) for column, found in saved.get("groups", {}).items()},
             tuple(map(int, saved.get("late_starts", ()))),
             {column: labels.from_json(found) for column, found in saved.get("pools", {}).items()},
+            bool(saved.get("visits", False)),
+            float(saved.get("pace", 1.0)),
+            bool(saved.get("calendar", False)),
         )

@@ -13,6 +13,7 @@ from bayeslm.errors import ModelError
 from bayeslm.estimates.settings import inputs_of
 from bayeslm.hints import Group, Label
 from bayeslm.model.description import max_lag
+from bayeslm.model.intervals import is_continuous, read_at
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
 from bayeslm.results.base import Result, estimate_of
@@ -39,7 +40,7 @@ def covariate_effects(
     """Transition probabilities as curves over a numeric covariate, or points over a factor.
 
     By default it shows every possible move between up to three states, and with more states the
-    probabilities of staying.
+    probabilities of staying. Under `Rates` it shows the rates, and by default all of them.
 
     Parameters
     ----------
@@ -85,18 +86,21 @@ def covariate_effects(
     if not factor:
         cast(list[float], grid).sort()
 
-    table = result.probabilities_at({covariate: grid, **held}, level=level)
+    rates = is_continuous(result.model)
+    of, quantity = ("rate", "Rate") if rates else ("transition", "Probability")
+    table = result.probabilities_at({covariate: grid, **held}, of, level)
+    table = table[table["from_state"] != table["to_state"]] if rates else table
     table, notes = extract.one_matrix(
         result, table, names, period, cluster_class, previous_state, group
     )
     drawn, heading = _moves(table, names, from_state, to_state)
     if factor:
         labels = [canvas.spelled(value) for value in grid]
-        ax = series.points(ax, labels, drawn, "Probability", category_name=covariate)
+        ax = series.points(ax, labels, drawn, quantity, category_name=covariate)
     else:
         ax = canvas.axes(ax, 5.0, 3.8, [heading, *series.keys(drawn)])
         series.curves(ax, np.array(grid, dtype=float), drawn)
-        ax.set(xlabel=canvas.plain(covariate, 50), ylabel="Probability")
+        ax.set(xlabel=canvas.plain(covariate, 50), ylabel=quantity)
     series.legend(ax, drawn, heading, lines=not factor)
     notes += [f"{name} = {canvas.spelled(value)}" for name, value in held.items()]
     if len(inputs) > len(held) + 1:
@@ -110,6 +114,7 @@ def _observed(result: Result, name: str, lag: int, factor: bool) -> list[Label]:
     """Values that span those at which the panel's moves were made."""
     panel = extract.panel_of(result)
     cells = np.flatnonzero(panel.grid.occasion > max_lag(result.model))
+    cells = read_at(result.model, panel, "transition", cells[~np.isin(cells, panel.grid.offsets)])
     column = panel.column(name, cells, lag=lag)
     known = column.notna().to_numpy()
     distinct = column[known].drop_duplicates().sort_values()
@@ -139,7 +144,7 @@ def _moves(
         heading, shown = f"From {names[origins[0] - 1]} to", {move: move[1] for move in rows}
     elif to_state is not None:
         heading, shown = f"To {names[ends[0] - 1]} from", {move: move[0] for move in rows}
-    elif len(names) <= 3 and (moves := [(u, v) for u, v in rows if u != v]):
+    elif (moves := [x for x in rows if x[0] != x[1]]) and (len(names) <= 3 or moves == [*rows]):
         # An arrow's colour is its origin's, as in the diagram; the rest tells the moves apart.
         styles = canvas.styles(len(names))
         return [

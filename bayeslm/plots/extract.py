@@ -42,7 +42,15 @@ def panel_of(result: Result, panel: Panel | None = None) -> Panel:
 
 
 def time_name(result: Result) -> str:
-    return "time" if result.panel is None else result.panel.time
+    """What the occasions are called."""
+    estimate = estimate_of(result)
+    return "visit" if estimate.structure.schema.visits else str(estimate.roles["time"])
+
+
+def units(result: Result) -> str:
+    """Those of the spans of time under `Rates`."""
+    estimate = estimate_of(result)
+    return "Years" if estimate.structure.schema.calendar else str(estimate.roles["time"])
 
 
 def numbered(noun: str, count: int, labels: Labels) -> list[str]:
@@ -150,7 +158,7 @@ def _period(result: Result, label: str) -> str:
     if traits(transition).by_time:
         return f"moves into {time_name(result)} {label}"
     side, _, time = label.partition(" ")
-    return f"moves {'up to' if side == 'to' else side} {time_name(result)} {time}"
+    return f"moves {'up to' if side == 'to' else side} {estimate_of(result).roles['time']} {time}"
 
 
 def weights_of(panel: Panel, ids: ArrayLike) -> Floats:

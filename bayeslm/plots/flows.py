@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import Panel, occasion_name
 from bayeslm.errors import ModelError
 from bayeslm.estimates.base import PATH_DRAWS
 from bayeslm.hints import Group, Label
@@ -121,7 +121,7 @@ def alluvial(
             box = {"boxstyle": "round,pad=0.12", "fc": "white", "ec": "none", "alpha": 0.9}
             middle, text = tops[wave, u] + sizes[wave, u] / 2, f"{sizes[wave, u]:.0%}"
             ax.text(wave, middle, text, ha="center", va="center", size=7.5, bbox=box, zorder=4)
-    canvas.time_axis(ax, panel.times[waves], panel.time)
+    canvas.time_axis(ax, panel.times[waves], occasion_name(panel))
     ax.set(ylim=(1 + _GAPS, -0.01), xlim=(-0.25, len(waves) - 0.75), yticks=[])
     ax.spines["left"].set_visible(False)
     ax.grid(False)

@@ -13,9 +13,10 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.data.panel import Panel
+from bayeslm.data.panel import Panel, occasion_name
 from bayeslm.errors import ModelError
 from bayeslm.hints import Decoding, Group, Label
+from bayeslm.model.description import items_of, known_items, max_lag
 from bayeslm.model.groups import Memberships
 from bayeslm.plots import canvas, extract, series
 from bayeslm.plots.extract import Labels
@@ -34,9 +35,12 @@ def state_shares(
     group: Group = None,
     state_labels: Labels = None,
     level: float = 0.95,
+    elapsed: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The share that the model puts in each state at each occasion.
+
+    For `Rates` on visits, it is over the time since the first visit, beside the observed shares.
 
     Parameters
     ----------
@@ -50,6 +54,8 @@ def state_shares(
         The states' names: a list, or a dictionary by state number.
     level
         The bands' coverage.
+    elapsed
+        Under `Rates`, the spans of time to draw, as in ``result.state_shares``.
     ax
         Where to draw; a new figure by default.
 
@@ -58,17 +64,25 @@ def state_shares(
     matplotlib.axes.Axes
     """
     names = extract.state_names(result, state_labels)
-    table, k = result.state_shares(level, panel, group=group), len(names)
+    elapsed = None if elapsed is None else np.unique(elapsed)
+    table, k = result.state_shares(level, panel, group=group, elapsed=elapsed), len(names)
     drawn = [
         series.Series.of(name, style, table.iloc[at::k])
         for at, (name, style) in enumerate(zip(names, canvas.styles(k), strict=True))
     ]
     ax = canvas.axes(ax, 5.0, 3.7, series.keys(drawn))
-    series.curves(ax, canvas.time_axis(ax, table.iloc[::k, 0], table.columns[0]), drawn)
+    notes = extract.group_names(result, extract.groups_in(result, group))
+    if "observed" in table.columns[2:]:
+        x = table["elapsed"].to_numpy()[::k]
+        series.curves(ax, x, drawn, [table["observed"].to_numpy()[at::k] for at in range(k)])
+        ax.set_xlabel(canvas.plain(f"{extract.units(result)} since the first visit", 60))
+        seen = "observed" if known_items(result.model) == items_of(result.model) else "decoded"
+        notes.append(f"lines: expected; markers: {seen}")
+    else:
+        series.curves(ax, canvas.time_axis(ax, table.iloc[::k, 0], table.columns[0]), drawn)
     ax.set(ylabel="Share of subjects", ylim=(0, None))
     series.legend(ax, drawn)
-    groups = extract.group_names(result, extract.groups_in(result, group))
-    canvas.title(ax, "State shares", [*groups, extract.interval_note(result, level)])
+    canvas.title(ax, "State shares", [*notes, extract.interval_note(result, level)])
     return ax
 
 
@@ -117,7 +131,11 @@ def paths(
     ]
     # By position, because the id or time column may itself be called "state".
     ids, times, state = (decoded.iloc[:, at] for at in range(3))
-    subject, occasion = panel.ids.get_indexer(ids), panel.times.get_indexer(times)
+    subject = panel.ids.get_indexer(ids)
+    if panel.align == "visits":
+        occasion = ids.groupby(subject).cumcount().to_numpy() + max_lag(result.model)
+    else:
+        occasion = panel.times.get_indexer(times)
     first, last = occasion.min(), occasion.max()
     wide = np.zeros((len(panel.ids), last - first + 1), dtype=int)
     wide[subject, occasion - first] = state
@@ -128,7 +146,7 @@ def paths(
     distinct, edges = distinct[order], np.append(0, np.cumsum(weights[order]))
 
     ax = canvas.axes(ax, 5.2, 4.2, names)
-    canvas.time_axis(ax, panel.times[first : last + 1], panel.time)
+    canvas.time_axis(ax, panel.times[first : last + 1], occasion_name(panel))
     shapes: list[list[Floats]] = [[] for _ in range(len(names) + 1)]
     for at, column in enumerate(distinct.T):
         cuts = np.flatnonzero(np.diff(column, prepend=-1, append=-1))
@@ -199,7 +217,7 @@ def classes(
         times = table.iloc[:, 1]
         time = extract.choose("time", time, times.drop_duplicates())
         table, at_start = table[times == time], time == times.iloc[0]
-        notes.append(f"at {panel.time} {canvas.spelled(time)}")
+        notes.append(f"at {occasion_name(panel)} {canvas.spelled(time)}")
     elif time is not None:
         raise ModelError("this model's classes are the same at all times; drop time=")
     if at_start:

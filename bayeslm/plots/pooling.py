@@ -93,7 +93,8 @@ def groups(
     ax.grid(axis="y", color=canvas.FAINT)
     ax.set_xlabel(canvas.plain(f"{column}, from lowest to highest", 60))
     probability = of in estimate_of(result).structure.probability_names
-    ax.set_ylabel("Effect" if of.endswith("_effect") else "Probability" if probability else "Mean")
+    quantity = "Probability" if probability else "Rate" if of == "rate" else "Mean"
+    ax.set_ylabel("Effect" if of.endswith("_effect") else quantity)
     notes = [*filter(None, cells * named), "dashed: a typical group"]
     canvas.title(
         ax, f"{of} in {len(runs[0]):,} groups", [*notes, extract.interval_note(result, level)]
@@ -111,6 +112,7 @@ def _rows(
     pairs = [(x.deviation.effect_name, x.deviation.column) for x in structure.effects.slots]
     for table in structure.tables:
         names = [f"response_{item}" for item in table.items] or [table.name]
+        names += ["transition"] * (table.timing is not None)
         pairs += [(name, own[0].column) for name in names for own in table.spreads]
     if column is not None:
         column = extract.choose("column", column, structure.effects.levels)

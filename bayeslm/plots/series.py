@@ -60,14 +60,15 @@ def _markers(ax: Axes, one: Series, x: Floats, y: Floats, every: int = 1) -> Non
         ax.plot(x[bare], y[bare], mfc="white", zorder=4, **look)
 
 
-def curves(ax: Axes, x: Floats, series: Sequence[Series]) -> None:
-    """A line and a band for each series."""
-    for one in series:
+def curves(ax: Axes, x: Floats, series: Sequence[Series], seen: Sequence[Floats] = ()) -> None:
+    """A line and a band for each series. Its markers are on the line, or at what was ``seen``."""
+    for at, one in enumerate(series):
         ax.fill_between(x, one.lower, one.upper, color=one.style.color, alpha=0.18, lw=0)
         if len(x) == 1:
             ax.vlines(x, one.lower, one.upper, color=one.style.color)
         ax.plot(x, one.estimate, color=one.style.color, ls=one.style.line, lw=1.6)
-        _markers(ax, one, x, one.estimate, every=1 if len(x) <= 15 else len(x) // 8)
+        every = 1 if len(x) <= 15 or seen else len(x) // 8
+        _markers(ax, one, x, seen[at] if seen else one.estimate, every)
     ax.grid(axis="y", color=canvas.FAINT)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +13,21 @@ from matplotlib.path import Path
 
 from bayeslm.arrays import Floats
 from bayeslm.errors import ModelError
+from bayeslm.estimates.durations import Durations
 from bayeslm.hints import Group, Label
 from bayeslm.model.description import formula_notes
+from bayeslm.model.intervals import is_continuous
 from bayeslm.plots import canvas, extract
 from bayeslm.plots.extract import Labels
-from bayeslm.results.base import Result
+from bayeslm.results.base import Result, estimate_of
+from bayeslm.tables.page import unit_of
 
 _BLUES = LinearSegmentedColormap.from_list("moves", ["#f6f9fc", "#86b3d6", "#2b559b", "#1d1f54"])
 #: Half a box's width, where states are one unit apart.
 _HALF_BOX = 0.43
 #: The height, in inches, that an arc gains with each state that it spans.
 _RISE = 0.48
+_FIGURES = ["estimate", "lower", "upper"]
 
 
 class _Matrix(NamedTuple):
@@ -32,11 +37,15 @@ class _Matrix(NamedTuple):
     lower: Floats
     upper: Floats
     notes: list[str]
+    #: Whether it holds rates, with the mean stay in each state on the diagonal.
+    rates: bool = False
 
     @property
     def reach(self) -> float:
         """What the widest arrow or the darkest shade stands for: 1, unless all moves are rare."""
         largest = np.nanmax(self.estimate * (1 - np.eye(len(self.names))), initial=0.0)
+        if self.rates:
+            return 1.5 * float(largest) or 1.0
         return 1.0 if not 1e-12 < largest < 0.1 else 1.5 * float(largest)
 
     def fixed(self, u: int, v: int) -> bool:
@@ -46,6 +55,8 @@ class _Matrix(NamedTuple):
         value, lower, upper = self.estimate[u, v], self.lower[u, v], self.upper[u, v]
         if np.isnan(value):
             return "not\nreached"
+        if self.rates:
+            return _rate(value, lower, upper)
         if self.fixed(u, v):
             return f"{_figure(value)}\nfixed"
         if np.isnan(lower + upper):
@@ -54,6 +65,19 @@ class _Matrix(NamedTuple):
         # Leading zeros would not fit beside a third or fourth decimal.
         ends = f"[{_figure(lower, value)}, {_figure(upper, value)}]"
         return f"{_figure(value)}\n{ends if len(ends) < 13 else ends.replace('0.', '.')}"
+
+
+def _rate(value: float, lower: float, upper: float) -> str:
+    """To three digits, and its limits to as many places."""
+    power = math.floor(math.log10(value)) if 0 < value < math.inf else 0
+    if not -4 < power < 5:
+        ends = f"[{lower / 10.0**power:.1f}, {upper / 10.0**power:.1f}]"
+        first, ends = f"{value / 10.0**power:.2f}e{power}", f"{ends}e{power}"
+    else:
+        first, low, high = (f"{x:.{max(0, 2 - power)}f}" for x in (value, lower, upper))
+        ends = f"[{low}, {high}]".replace("[0.", "[.").replace(" 0.", " .")
+    second = "no interval" if np.isnan(lower + upper) else "fixed" if lower == upper else ends
+    return f"{first}\n{second}"
 
 
 def _figure(probability: float, like: float | None = None) -> str:
@@ -80,19 +104,35 @@ def _matrix(
     cluster_class: int | None,
     previous_state: int | None,
     group: Group,
+    elapsed: float | None = None,
+    rates: bool = False,
 ) -> _Matrix:
     names = extract.state_names(result, state_labels)
     if len(names) == 1:
         raise ModelError("a model with one state has no transitions to draw")
-    table = extract.cells(result, extract.figures(result, level), "transition")
+    estimate, name = estimate_of(result), "rate" if rates else "transition"
+    table = extract.cells(result, extract.figures(result, level), name)
+    if elapsed is not None:
+        if np.ndim(elapsed):
+            raise ModelError(f"elapsed must be one span of time, not {elapsed!r}")
+        durations = Durations(estimate, None, level, "observed", "typical", at_means=True)
+        later = durations.probabilities(elapsed)[_FIGURES].to_numpy()
+        table.loc[table["estimate"].notna(), _FIGURES] = later
     table, notes = extract.one_matrix(
         result, table, names, period, cluster_class, previous_state, group
     )
-    notes += formula_notes([result.model.transition.formula])
-    estimate, lower, upper = (
-        table[name].to_numpy().reshape(len(names), -1) for name in ("estimate", "lower", "upper")
-    )
-    return _Matrix(names, estimate, lower, upper, [*notes, extract.interval_note(result, level)])
+    timed = estimate.structure.timing is not None
+    notes += formula_notes([result.model.transition.formula], at_means=timed)
+    values, lower, upper = (table[x].to_numpy(copy=True).reshape(len(names), -1) for x in _FIGURES)
+    if rates:
+        with np.errstate(divide="ignore"):
+            for own in values, lower, upper:
+                np.fill_diagonal(own, 1 / np.abs(np.diagonal(own)))
+        notes.insert(0, f"per {unit_of(estimate)}")
+    elif timed:
+        notes.insert(0, f"{extract.units(result)} elapsed: {1 if elapsed is None else elapsed}")
+    notes.append(extract.interval_note(result, level))
+    return _Matrix(names, values, lower, upper, notes, rates)
 
 
 def transition_heatmap(
@@ -104,6 +144,7 @@ def transition_heatmap(
     group: Group = None,
     state_labels: Labels = None,
     level: float = 0.95,
+    elapsed: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The transition matrix as shaded cells, each with its estimate and interval.
@@ -119,6 +160,8 @@ def transition_heatmap(
         The states' names: a list, or a dictionary by state number.
     level
         The intervals' coverage.
+    elapsed
+        Under `Rates`, the span of time that the moves take; by default 1.
     ax
         Where to draw; a new figure by default.
 
@@ -126,7 +169,8 @@ def transition_heatmap(
     -------
     matplotlib.axes.Axes
     """
-    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state, group)
+    which = period, cluster_class, previous_state, group
+    matrix = _matrix(result, state_labels, level, *which, elapsed)
     k, rows = len(matrix.names), [canvas.plain(name, 20) for name in matrix.names]
     cell = max(1.05, 3.2 / k)
     columns = [canvas.plain(name, int(cell / canvas.CHARACTER) - 1) for name in matrix.names]
@@ -173,6 +217,7 @@ def transition_diagram(
     """The states in a row, with arrows for the moves up above them and the moves down below.
 
     Each box holds the probability of staying. An arrow's width grows with its probability.
+    Under `Rates`, the arrows are the rates, and each box holds the mean length of a stay.
 
     Parameters
     ----------
@@ -182,7 +227,8 @@ def transition_diagram(
         Which matrix, as in `transition_heatmap`.
     threshold
         Moves less probable than this get no arrow; the title says so if there are any. If
-        no move reaches 0.1, the default falls to a tenth of the likeliest.
+        no move reaches 0.1, the default falls to a tenth of the likeliest. By default every
+        rate is drawn.
     state_labels
         The states' names: a list, or a dictionary by state number.
     level
@@ -194,8 +240,10 @@ def transition_diagram(
     -------
     matplotlib.axes.Axes
     """
-    matrix = _matrix(result, state_labels, level, period, cluster_class, previous_state, group)
-    if not 0 <= threshold <= 1:
+    extract.check_result(result)
+    which, rates = (period, cluster_class, previous_state, group), is_continuous(result.model)
+    matrix = _matrix(result, state_labels, level, *which, rates=rates)
+    if not 0 <= threshold <= (math.inf if rates else 1):
         raise ModelError(f"threshold must be a probability, not {threshold!r}")
     k = len(matrix.names)
     possible = [
@@ -207,6 +255,7 @@ def transition_diagram(
     ]
     if isinstance(threshold, _Usual) and possible:
         threshold = min(threshold, float(f"{max(matrix.estimate[x] for x in possible) / 10:.1g}"))
+        threshold *= not rates
     moves = [move for move in possible if matrix.estimate[move] >= threshold]
     if len(moves) < len(possible):
         matrix.notes.append(f"moves below {threshold:g} not drawn")
@@ -230,6 +279,8 @@ def transition_diagram(
         ax.add_patch(Rectangle(corner, 2 * _HALF_BOX, 2 * half, fc=tint, ec=style.color, lw=1.6))
         ax.text(u, half - 0.07, name, va="top", size=9 * scale, weight="bold", **words)
         stay = "stay " * (not np.isnan(matrix.estimate[u, u])) + matrix.text(u, u)
+        if rates and not np.isnan(matrix.estimate[u, u]):
+            stay = "absorbing" if np.isinf(matrix.estimate[u, u]) else f"mean {stay}"
         ax.text(u, 0.06 - half, stay, va="bottom", size=8 * scale, **words)
     for u, v in moves:
         path, apex = _arc(u, v, k, half)
@@ -248,7 +299,7 @@ def transition_diagram(
         ax.text(*apex, matrix.text(u, v), va="center", size=8 * scale, bbox=box, **words)
     ax.set(xlim=(-0.5, k - 0.5), ylim=(-bottom, top))
     ax.set_axis_off()
-    canvas.title(ax, "Transition probabilities", matrix.notes)
+    canvas.title(ax, "Transition rates" if rates else "Transition probabilities", matrix.notes)
     return ax
 
 

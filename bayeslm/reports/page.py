@@ -49,7 +49,12 @@ def _facts(rows: list[tuple[str, str]]) -> str:
 def _tables(result: Result[Estimate]) -> Iterator[Section]:
     estimate = estimate_of(result)
     yield from page.sections(estimate)
-    optional: dict[str, Callable[[], pd.DataFrame]] = {"Odds ratios": result.odds_ratios}
+    optional: dict[str, Callable[[], pd.DataFrame]] = {
+        "Odds ratios": result.odds_ratios,
+        "Hazard ratios": result.hazard_ratios,
+    }
+    if result.panel is not None or not result.model.transition.formula:
+        optional["Mean stay in each state"] = result.sojourn
     if result.panel is not None and result.model.states > 1:
         optional["Mean probability of each state, by the most probable one"] = (
             result.classification_table

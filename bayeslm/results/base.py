@@ -10,21 +10,25 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeslm import display
 from bayeslm.arrays import Floats
 from bayeslm.data.panel import Panel
-from bayeslm.decoding import forecasts
+from bayeslm.decoding import anytime, forecasts
 from bayeslm.decoding.decoder import Decoder, probability_columns
 from bayeslm.errors import ModelError
 from bayeslm.estimates import base, derived
 from bayeslm.estimates.base import Estimate, Method
+from bayeslm.estimates.durations import Durations, lengths_of, timing_of
+from bayeslm.estimates.prevalence import observed_shares
 from bayeslm.estimates.settings import probabilities_at
-from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Over, Seed
+from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Label, Moments, Over, Seed
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parameters.priors import Prior
 from bayeslm.results.tabled import Tabled
+from bayeslm.results.timed import Timed
 from bayeslm.tables import page
 
 if TYPE_CHECKING:
@@ -33,7 +37,7 @@ if TYPE_CHECKING:
 Inner = TypeVar("Inner", bound=Estimate, covariant=True)
 
 
-class Result(Tabled, Generic[Inner]):
+class Result(Tabled, Timed, Generic[Inner]):
     """A model with estimates.
 
     Attributes
@@ -142,6 +146,8 @@ class Result(Tabled, Generic[Inner]):
         panel: Panel | None = None,
         future: Frame | None = None,
         seed: Seed = None,
+        *,
+        at: Moments | None = None,
     ) -> pd.DataFrame:
         """The states and responses of the ``steps`` occasions after each subject's last row.
 
@@ -150,26 +156,34 @@ class Result(Tabled, Generic[Inner]):
         Parameters
         ----------
         steps
-            How many occasions to look ahead.
+            How many occasions to look ahead. Under `Rates` on visits, each is one unit of time.
         panel
             The fitted panel by default, or new subjects.
         future
             A frame with the id and time columns and the future values of the covariates that
-            change within subjects. Constant covariates carry over by themselves.
+            change within subjects. Constant covariates carry over by themselves. Under `Rates` on
+            visits all do, until a row of ``future`` replaces them from its time on.
         seed
             For models in which a response is also a covariate, whose futures are simulated.
+        at
+            Under `Rates`, in place of ``steps``: a value of the time column, a list of them, or a
+            frame with the id and time columns. A time between two visits is judged by all of them.
 
         Returns
         -------
         pandas.DataFrame
             Id, time, ``step``, the most probable ``state``, ``p_1`` to ``p_k``, and for each item
             the probabilities ``<item>_<level>``, or its mean. A name that is taken gets
-            ``response_`` in front.
+            ``response_`` in front. Items that do not show an exact state are given survival.
         """
         structure, observations = self._estimate.responses(panel, weighted=False)
         rng = np.random.default_rng(seeds(seed, 1))
         steps = whole_number("steps", steps, 1)
         points = self._estimate.points(structure, observations, base.AVERAGED_DRAWS)
+        if at is not None and timing_of(structure, "at") and steps != 1:
+            raise ModelError("give either steps or at")
+        if at is not None or (structure.timing and observations.panel.align == "visits"):
+            return anytime.forecast_at(structure, observations, points, steps, at, future)
         return forecasts.forecast(structure, observations, points, steps, future, rng)
 
     def score(self, panel: Panel | None = None) -> float:
@@ -187,6 +201,7 @@ class Result(Tabled, Generic[Inner]):
         *,
         errors: ErrorKind = "observed",
         group: Group = None,
+        elapsed: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The share that the model puts in each state at each time, with an interval.
 
@@ -195,11 +210,27 @@ class Result(Tabled, Generic[Inner]):
         last known covariates. Where lagged responses drive the transitions, it comes from 20,000
         simulated subjects. ``errors`` is as in `Fit.standard_errors`. A ``group`` of a column in
         ``by`` keeps to its subjects. Group effects are averaged over their normal distribution.
+
+        Under `Rates`, it can be after some ``elapsed`` spans of time from each subject's first row,
+        as it is by default on visits. Everybody then counts, with their last known covariates,
+        and the column ``observed`` has the shares that the visits near that time show.
         """
         structure, observations = self._estimate.read(panel)
         middle = self._estimate.thetas(base.AVERAGED_DRAWS).mean(axis=0)
-        shares = derived.state_shares(structure, observations, middle, group)
-        return self._estimate.intervals(shares, level, True, errors)
+        spans = None
+        if elapsed is not None and timing_of(structure, "elapsed"):
+            spans = lengths_of("elapsed", elapsed, structure.schema.calendar)
+        elif structure.timing and observations.panel.align == "visits":
+            spans = derived.follow_up(observations)
+        shares = derived.state_shares(structure, observations, middle, group, spans)
+        if spans is None:
+            return self._estimate.intervals(shares, level, True, errors)
+        table = self._estimate.intervals(shares, level, derived.Limits(0.0, 1.0), errors)
+        if not len(observations.subjects):
+            return table.assign(observed=np.nan)
+        decoder = Decoder(structure, observations)
+        seen = observed_shares(decoder, self._points(decoder, base.PATH_DRAWS), spans, group)
+        return table.assign(observed=seen.ravel())
 
     def probabilities_at(
         self,
@@ -209,6 +240,8 @@ class Result(Tabled, Generic[Inner]):
         *,
         errors: ErrorKind = "observed",
         effects: Over = "typical",
+        elapsed: ArrayLike | None = None,
+        since: Label = None,
     ) -> pd.DataFrame:
         """Transition (or other) probabilities at chosen covariate values, with intervals.
 
@@ -220,7 +253,7 @@ class Result(Tabled, Generic[Inner]):
             factors at their most common level. A lag is named as in the formula: ``"lag(y)"``.
             The column of a group term picks groups: ``{"school": [3, 7]}``.
         of
-            ``"transition"``, ``"initial"``, ``"cluster"`` or ``"response_<item>"``.
+            ``"transition"``, ``"rate"``, ``"initial"``, ``"cluster"`` or ``"response_<item>"``.
         level
             The intervals' coverage.
         errors
@@ -228,7 +261,18 @@ class Result(Tabled, Generic[Inner]):
         effects
             For the group terms whose groups are not picked: ``"typical"`` sets their effects to
             zero, and ``"population"`` averages over their normal distribution.
+        elapsed
+            Under `Rates`, the span of time that the transitions take, or several; by default 1.
+        since
+            With breaks, the time at which that span begins. Without it, each period's rates are
+            taken to last.
         """
+        timed = elapsed is not None or since is not None
+        if timed and of != "transition":
+            raise ModelError(f"elapsed and since are for transitions, not for {of!r}")
+        if timed or of == "rate" or (of == "transition" and self._estimate.structure.timing):
+            durations = Durations(self._estimate, covariates, level, errors, effects, since)
+            return durations.rates() if of == "rate" else durations.probabilities(elapsed)
         observations = cache(lambda: self._estimate.read()[1])
         quantities, probability = probabilities_at(
             self._estimate.structure, of, covariates, observations, effects

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Bools, Floats, Ints
+from bayeslm.data.clock import after, read_clock
 from bayeslm.data.grid import is_whole
 from bayeslm.data.panel import SURVEY, Panel
 from bayeslm.errors import DataError, ModelError
@@ -26,9 +28,11 @@ from bayeslm.model.description import (
     max_lag,
 )
 from bayeslm.model.groups import Memberships
+from bayeslm.model.intervals import by_period, clock_of, is_continuous, row_before
 from bayeslm.model.lookup import Lookup
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
+from bayeslm.simulation.flows import flow
 
 MOST_COPIES = 10_000_000
 _UNITS = 'use the design\'s errors, tests and criteria, or bootstrap with kind="cluster"'
@@ -56,15 +60,23 @@ def copies(
     lengths = stop - first
     cells = ranges(first, lengths)
     grid, items, constant = panel.grid, items_of(model), groups_of(model)
+    # In continuous time, a missed wave keeps the covariates that are in force.
+    sources, missed = cells.copy(), (grid.row[cells] < 0) & is_continuous(model)
+    sources[missed] = row_before(grid, cells[missed] + 1)
     columns = {
         name: panel.column(
-            name, cells, carry=name in constant or (panel.fill == "carry" and name not in items)
+            name,
+            cells if name == panel.time else sources,
+            carry=name in constant or (panel.fill == "carry" and name not in items),
         )
         for name in dict.fromkeys(
             [panel.time, *filter(None, [panel.cluster]), *covariates_of(model), *also]
         )
         if name in panel.frame or name not in items or max_lag(model)
     }
+    clock = None if grid.clock is None else grid.clock[cells]
+    if clock is not None and (late := clock - read_clock(columns[panel.time]).values).any():
+        columns[panel.time] = after(columns[panel.time], late)
     other = copy.copy(panel)
     vars(other).update(
         frame=pd.DataFrame(
@@ -81,6 +93,7 @@ def copies(
             weights=np.ones(len(subjects)),
             cluster=None if grid.cluster is None else grid.cluster[subjects],
             design=None,
+            clock=clock,
         ),
     )
     return other, cells
@@ -118,8 +131,16 @@ class Drawn:
     state: Ints
     klass: Ints
     responses: dict[str, Floats]
-    #: False after a subject has dropped out.
+    #: False after a subject has dropped out, or entered an exact state.
     present: Bools
+    #: Where an exact state is entered, how long after the cell before; elsewhere 0.
+    entered: Floats
+
+    def times(self, planned: pd.Series) -> pd.Series:
+        """The time of each cell."""
+        if not self.entered.any():
+            return planned
+        return after(planned.iloc[np.arange(len(planned)) - (self.entered > 0)], self.entered)
 
 
 class _At(NamedTuple):
@@ -132,7 +153,8 @@ class Generator:
 
     ``asked`` says for each response at which cells it may be given. Without ``hide``, the model's
     own missingness and dropout remove nothing. Responses that were ``observed`` at these cells say
-    how exactly the drawn ones are recorded.
+    how exactly the drawn ones are recorded. Only the items in ``last_words`` are given on entering
+    an exact state.
     """
 
     def __init__(
@@ -143,10 +165,13 @@ class Generator:
         asked: dict[str, Bools],
         hide: bool = True,
         observed: Mapping[str, Floats] | None = None,
+        last_words: Collection[str] = (),
     ) -> None:
         self.hiding = structure.model.measurement if hide else ()
         self.structure, self.panel, self.start, self.asked = structure, panel, start, asked
-        self.stop = panel.grid.offsets[1:]
+        self.stop, self.last_words = panel.grid.offsets[1:], last_words
+        #: For rates, the cell whose covariates are in force before each cell.
+        self.sources: Ints = np.arange(len(panel.grid.row)) - 1
         self.fed_back, self.observed = fed_back(structure.model), observed or {}
         self.members = Memberships(panel, structure.schema.groups)
         self.lookup = Lookup(panel, structure.effects)
@@ -169,11 +194,13 @@ class Generator:
         klass: int | Ints,
         node: int | Ints,
         at: _At,
+        later: int = 0,
     ) -> Floats:
-        """A table's profile, or for the chain its kernel cells, at some cells."""
+        """A table's profile, or the chain's kernel cells; for rates, in a ``later`` period."""
         structure, table = self.structure, self.structure.tables[index]
         classes, periods, nodes = table.groups
         period = table.stratum(panel.grid.occasion[cells], self.members.at(table.by, cells))
+        period, cells = period + later, self.sources[cells] if table.timing else cells
         groups = (klass * (classes > 1) * periods + period) * nodes + node * (nodes > 1)
         back: slice | Ints = slice(None)
         if table.terms:
@@ -228,6 +255,13 @@ class Generator:
             np.full(n_cells, -1),
             {x: np.full(n_cells, np.nan) for x in names},
             np.ones(n_cells, dtype=bool),
+            np.zeros(n_cells),
+        )
+        timing, clock = structure.timing, clock_of(panel) if structure.timing else np.empty(0)
+        exact = (
+            timing.exact
+            if timing and states is None
+            else np.zeros(len(structure.space.state), bool)
         )
         for step in range(int((self.stop - self.start).max())):
             due = self.start + step < self.stop
@@ -241,24 +275,33 @@ class Generator:
             )
             klass = structure.paths[path[who], when]
             moving = step > 0 or history is not None
-            rows = self._rows(
+            rows = partial(
+                self._rows,
                 panel,
                 role["transition" if moving else "initial"],
                 cells,
                 step,
                 klass,
                 0,
-                where,
             )
-            state[who] = choose(rng, rows[np.arange(len(who)), state[who]] if moving else rows)
+            if moving and timing:
+                rates = np.stack([rows(where, n) for n in range(len(timing.edges) + 1)], axis=1)
+                spent = by_period(timing.edges, clock[cells - 1], clock[cells])
+                state[who], drawn.entered[cells] = flow(rng, rates, spent, state[who], exact)
+            else:
+                own = rows(where)[np.arange(len(who)), state[who]] if moving else rows(where)
+                state[who] = choose(rng, own)
             drawn.state[cells], drawn.klass[cells] = structure.space.state[state[who]], klass
             if states is not None:
                 drawn.state[cells] = states[cells]
-            self._respond(panel, cells, step, node[who], drawn, where, rng)
+            self._respond(panel, cells, step, node[who], exact[state[who]], drawn, where, rng)
             now, left = {name: values[cells] for name, values in drawn.responses.items()}, gone[who]
+            told = {x: now[x][exact[state[who]]] for x in self.last_words}
             for family in self.hiding:
                 family._hide(now, left)
-            gone[who] = left
+            for name, values in told.items():
+                now[name][exact[state[who]]] = values
+            gone[who] = left | exact[state[who]]
             for name, values in now.items():
                 drawn.responses[name][cells] = values
         return drawn
@@ -269,13 +312,18 @@ class Generator:
         cells: Ints,
         step: int,
         node: Ints,
+        ended: Bools,
         drawn: Drawn,
         where: _At,
         rng: np.random.Generator,
     ) -> None:
         for index, table in enumerate(self.structure.tables):
             wanted = [
-                self.asked[item][cells] if item in self.asked else cells >= 0
+                np.where(
+                    ended,
+                    item in self.last_words,
+                    self.asked[item][cells] if item in self.asked else True,
+                )
                 for item in table.items
             ]
             if not wanted:

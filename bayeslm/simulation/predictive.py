@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.data.grid import is_whole
+from bayeslm.data.panel import times_at
 from bayeslm.errors import ModelError
 from bayeslm.families.base import answered
 from bayeslm.hints import Label
@@ -77,7 +78,7 @@ def observed_data(structure: Structure, observations: Observations) -> xr.Datase
         axis, subject = f"{item}_observation", grid.subject_of(cells)
         coords[axis] = axis, np.arange(len(cells))
         coords[f"{item}_subject"] = axis, plain_labels(panel.ids)[subject]
-        coords[f"{item}_occasion"] = axis, plain_labels(panel.times)[grid.occasion[cells]]
+        coords[f"{item}_occasion"] = axis, plain_labels(times_at(panel, cells))
     return xr.Dataset(data, coords=coords)
 
 

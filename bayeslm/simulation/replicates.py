@@ -14,7 +14,9 @@ from bayeslm.errors import noting
 from bayeslm.families.base import answered, leaving_indicators
 from bayeslm.likelihood.blocks import clustered
 from bayeslm.model.description import Description, covariates_of, items_of, max_lag
+from bayeslm.model.endings import ENTERS, endings, telling_items
 from bayeslm.model.lookup import private_places
+from bayeslm.model.moments import had_they_lived
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import run_on
 from bayeslm.model.structure import Structure
@@ -40,7 +42,8 @@ class Replicator:
     Gaps that the model itself explains, by `Missingness` or `Dropout`, are simulated afresh,
     unless ``same_gaps`` is set. The covariates of the models in ``keep`` are kept too. With
     ``about``, the panel is repeated or thinned to about so many subjects, who share no group
-    effects. If ``complete``, every response is given.
+    effects. If ``complete``, every response is given. Those who entered an exact state get the
+    visits that they would have had, unless the ``same_gaps`` are wanted of the same subjects.
     """
 
     def __init__(
@@ -61,11 +64,21 @@ class Replicator:
         explained = [
             family for family in model.measurement if family.about_missing and not same_gaps
         ]
+        given = {name: answered(y) for name, y in observations.responses.items()}
+        dead, last_words = None, []
+        if structure.timing and structure.timing.exact.any():
+            dead, last_words = endings(structure, observations) == ENTERS, telling_items(structure)
+            last_words += [x for x in items_of(model) if given[x][dead].sum() > dead.sum() / 2]
+            if about is not None or not same_gaps:
+                observations, like = had_they_lived(observations, dead)
+                given, dead = {name: x[like] for name, x in given.items()}, None
+                panel = observations.panel
         observed_stop = observations.stop
         if leaving_indicators(explained):
             observations = run_on(observations)
             panel, observed_stop = observations.panel, observations.stop
             observations = dataclasses.replace(observations, stop=panel.grid.offsets[1:])
+            given = {name: answered(y) for name, y in observations.responses.items()}
         first = panel.grid.offsets[self.subjects]
         self.panel, cells = copies(
             panel,
@@ -88,9 +101,9 @@ class Replicator:
         after = cells >= np.repeat(observed_stop[self.subjects], lengths)
         free = {item for family in explained for item in family.items}
         self.observed = {name: as_numbers(y[cells]) for name, y in observations.responses.items()}
-        asked = {
-            x: ~np.isnan(y) | after for x, y in self.observed.items() if not (complete or x in free)
-        }
+        asked = {x: y[cells] | after for x, y in given.items() if not (complete or x in free)}
+        #: Where exact states are entered, if that is to stay as it was observed.
+        self.dead = None if dead is None else dead[cells]
         self.generator = Generator(
             structure,
             self.panel,
@@ -98,6 +111,7 @@ class Replicator:
             asked,
             not same_gaps,
             self.observed,
+            last_words,
         )
         self.modelled = cells >= np.repeat(observations.start[self.subjects], lengths)
 
@@ -113,6 +127,7 @@ class Replicator:
                 else labelled_responses(structure, item, values)
             )
         source, grid = self.panel, self.panel.grid
+        columns[source.time] = drawn.times(frame[source.time])
         cluster = None if grid.cluster is None else "_cluster"
         if grid.cluster is not None:
             columns["_cluster"] = np.repeat(grid.cluster, np.diff(grid.offsets))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ from bayeslm.errors import ModelError, noting
 from bayeslm.families.base import Family, explains_waves, leaving_indicators, responses_of
 from bayeslm.formulas import Terms
 from bayeslm.hints import Params, Seed
+from bayeslm.likelihood.report import fixed_cells, report
 from bayeslm.model.description import (
     check_model,
     covariates_of,
@@ -23,11 +26,13 @@ from bayeslm.model.description import (
     pools_of,
 )
 from bayeslm.model.encoding import encoding_of
+from bayeslm.model.endings import telling_items
 from bayeslm.model.groups import learn_groups
+from bayeslm.model.intervals import check_alignment, row_before
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.lookup import check_weights, learn_pools
-from bayeslm.model.observations import Observations, check_panel
-from bayeslm.model.occasions import later_times, on_fitted_times, to_last_time
+from bayeslm.model.observations import Observations, check_panel, with_time
+from bayeslm.model.occasions import later_times, like_fitted, to_last_time
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
 from bayeslm.parts.base import Arrays, Given, arrays_in
@@ -69,6 +74,8 @@ def simulate(
         Every row gets responses, except that those which only supply lags keep
         their own. Gaps that the model explains, by `Missingness` or `Dropout`, are drawn afresh:
         the rows that the panel lacks there are added, with the subject's last covariates.
+        Whoever enters an exact state of `Rates` gets a last row at that time. It lacks the items
+        that do not show the state, if the model fixes all their values in it.
     n_subjects, n_times
         The size of a balanced panel, in place of ``panel`` for a model without covariates.
         ``n_times`` defaults to the occasions of the fit that made ``params``.
@@ -112,14 +119,16 @@ def simulate(
     rows = template.grid.row[cells]
     # Nobody can be seen to leave after a wave that they missed.
     asked = dict.fromkeys(leaving_indicators(model.measurement), rows >= 0)
-    drawn = Generator(structure, laid, start, asked).draw(_point(structure, params, rng), rng)
+    generator = Generator(structure, laid, start, asked, last_words=_last_words(structure))
+    generator.sources = row_before(replace(laid.grid, row=rows), np.arange(len(rows)))
+    drawn = generator.draw(_point(structure, params, rng), rng)
 
     frame = template.frame.iloc[np.maximum(rows, 0)].reset_index(drop=True)
     frame = frame.drop(
         columns=[x for x in [template.weights, "true_state", "true_class"] if x in frame]
     )
     frame[template.id] = laid.ids[laid.grid.subject_of(np.arange(len(cells)))]
-    ran, columns = drawn.state >= 0, {}
+    ran, columns = drawn.state >= 0, {template.time: drawn.times(frame[template.time])}
     for item in items_of(model):
         if max_lag(model) and item in frame:
             given = template.column(item, cells)
@@ -135,6 +144,18 @@ def simulate(
     # The template has raised whatever there is to say about these times.
     with noting(silent=True):
         return Panel(frame, *keys, align=template.align, fill=template.fill, **survey_of(template))
+
+
+def _last_words(structure: Structure) -> list[str]:
+    if structure.timing is None or not (exact := structure.timing.exact).any():
+        return []
+    telling, fixed = telling_items(structure), fixed_cells(structure)
+    dims = {name: x.dims for name, x in report(structure, np.zeros(structure.size)).items()}
+    return [
+        item
+        for item, name in ((x, f"response_{x}") for x in items_of(structure.model))
+        if item in telling or not fixed[name].compress(exact, dims[name].index("state")).all()
+    ]
 
 
 def _point(structure: Structure, params: Arrays, rng: np.random.Generator) -> Floats:
@@ -169,8 +190,10 @@ def _template(
     if panel is not None:
         if n_subjects is not None or n_times is not None:
             raise ModelError("give either panel, or n_subjects and n_times")
+        check_alignment(model, check_panel(panel))
         timeless = not (traits(model.transition).dated or measured_by_time(model))
-        return on_fitted_times(panel, known.times, timeless) if known else check_panel(panel)
+        same_kind = known and known.visits == (panel.align == "visits")
+        return like_fitted(model, panel, known, timeless) if known and same_kind else panel
     if set(covariates_of(model)) - {"id", "time"}:
         raise ModelError(
             f"the model needs {', '.join(covariates_of(model))}; give a panel that has them"
@@ -179,6 +202,8 @@ def _template(
         raise ModelError("give n_subjects and n_times, or a panel to draw for")
     if n_times is not None:
         whole_number("n_times", n_times, 1)
+    if known and known.visits and known.calendar:
+        raise ModelError("these rates were fitted to dates; give a panel with the visits to draw")
     if known is None:
         times = pd.RangeIndex(1, (n_times or 0) + 1)
     else:
@@ -194,6 +219,7 @@ def _template(
         ),
         "id",
         "time",
+        align="visits" if traits(model.transition).exact else "first",
     )
 
 
@@ -262,7 +288,7 @@ def _schema(
         terms[key] = (
             same
             if same and same.text == text
-            else Terms.learn(text, stand_in, observations.cells(key))
+            else Terms.learn(text, stand_in, observations.sources(key))
         )
     groups = {
         x: known.groups[x]
@@ -274,4 +300,5 @@ def _schema(
     if known and times is known.times:
         late = tuple(sorted({*late, *known.late_starts}))
     pools = {column: learn_pools(panel, column) for column in pools_of(model)}
-    return Schema(times, max_lag(model), levels, margins, asked, terms, (), groups, late, pools)
+    schema = Schema(times, max_lag(model), levels, margins, asked, terms, (), groups, late, pools)
+    return with_time(schema, observations)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeslm.arrays import Bools, Floats
+from bayeslm.chains.base import traits
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError
 from bayeslm.estimates.base import Estimate
@@ -143,6 +144,8 @@ def on_modal_states(first: Estimate, model: LatentMarkov, panel: Panel) -> Holdi
     check_first(first, _TWO_STEP)
     if any(family.about_missing for family in model.measurement):
         raise ModelError(f"modal states do not say why responses are missing; {_TWO_STEP}")
+    if traits(model.transition).exact:
+        raise ModelError(f"modal states can be wrong, and exact ones must be certain; {_TWO_STEP}")
     structure, fitted = first.read()
     other = read(first.model, panel, structure.schema.levels)
     cells = [np.flatnonzero(answered_cells(x)) for x in (fitted, other)]

@@ -128,6 +128,8 @@ class Distal:
 
 def _occasion(panel: Panel, given: Bools, time: Label) -> int:
     asked = np.unique(panel.grid.occasion[given])
+    if time is None and panel.align == "visits":
+        raise DataError("the subjects' last visits differ; give the number of one as time")
     at = -1 if time is None else match_levels([time], panel.times[asked].tolist())[0]
     if time is not None and at < 0:
         raise DataError(

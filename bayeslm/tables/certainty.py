@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayeslm.arrays import Floats
 from bayeslm.data.labels import match_levels, show, show_all
+from bayeslm.data.panel import occasion_name
 from bayeslm.decoding.decoder import Decoder, labelled, probability_columns
 from bayeslm.errors import DataError, ModelError, noting
 from bayeslm.estimates.base import PATH_DRAWS, Estimate, disorder
@@ -22,7 +23,7 @@ def entropy_table(estimate: Estimate) -> pd.DataFrame:
     held = np.flatnonzero(totals)
     lost = np.bincount(occasion, weights * disorder(p))[held] / totals[held]
     columns = {"subjects": totals[held], "entropy": 1 - lost / np.log(max(k, 2))}
-    return labelled({panel.time: panel.times[held]}, columns)
+    return labelled({occasion_name(panel): panel.times[held]}, columns)
 
 
 def classification_table(estimate: Estimate, time: Label, given: str) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from bayeslm.tables import wide
 _TITLES = {
     "cluster": ("Shares of the classes", "class "),
     "initial": ("First states", "state "),
+    "rate": ("Rates", "to "),
     "transition": ("Transitions", "to "),
 }
 
@@ -30,6 +31,11 @@ def _cell(value: float, se: float, note: str, probability: bool) -> str:
     return f"{value:{form}} ({note if math.isnan(se) else format(se, form)})"
 
 
+def unit_of(estimate: Estimate) -> str:
+    """That of its rates."""
+    return "year" if estimate.structure.schema.calendar else f"unit of {estimate.roles['time']}"
+
+
 def about(estimate: Estimate) -> list[str]:
     """The lines above the tables. Those must be made first, since that can add a warning."""
     notes = (f"Warning: {text}" for text in estimate.warnings)
@@ -43,17 +49,19 @@ def sections(estimate: Estimate) -> list[Section]:
     error = "deviation" if estimate.method == "posterior" else "standard error"
     formulas = {"initial": model.initial, "transition": model.transition, "cluster": model.clusters}
 
-    def title(words: str, parts: list[str | None]) -> str:
-        return ", ".join([words, *formula_notes(parts)])
-
     found, varies = [], ~cells.fixed | cells.named
     for name, (words, prefix) in _TITLES.items():
         if varies[cells.names == name].any():
-            part = formulas[name]
+            part = formulas.get(name, model.transition)
+            moves = part is model.transition and estimate.structure.timing is not None
+            notes = formula_notes([part.formula if part else None], at_means=moves)
+            if moves:
+                unit = unit_of(estimate)
+                words += f" per {unit}" if name == "rate" else f" in one {unit}"
             shown = wide.by_state(estimate, texts, name, prefix)
-            found.append(Section(title(words, [part.formula if part else None]), shown))
+            found.append(Section(", ".join([words, *notes]), shown))
     if items := wide.modelled(estimate):
-        words = title("Responses", [family.formula for family in model.measurement])
+        words = ", ".join(["Responses", *formula_notes(x.formula for x in model.measurement)])
         found.append(Section(words, wide.responses(estimate, texts, items, "state ")))
     tabled = [*_TITLES, *(f"response_{x}" for t in estimate.structure.tables for x in t.items)]
     rest = ~np.isin(cells.names, tabled) & ~cells.effects & varies

@@ -56,7 +56,7 @@ def ratios(estimate: Estimate, kind: str, level: float, errors: ErrorKind) -> pd
         rows = rows[rows["shown"]]
         axes = rows.index.to_frame(index=False)
         against, axes = table.plain.against(name, axes), axes.astype(object)
-        keys = {"of": name.removesuffix("_coef")}
+        keys: dict[str, object] = {"of": name.removesuffix("_coef")}
         keys |= {"group": axes.pop(table.by)} if table.by else {}
         keys["term"] = axes.pop(axes.columns[0])
         given = "from_state" if table.role == "transition" else "state" * bool(table.items)
@@ -66,7 +66,8 @@ def ratios(estimate: Estimate, kind: str, level: float, errors: ErrorKind) -> pd
             for new, old in ((f"{kind}_ratio", "estimate"), ("lower", "lower"), ("upper", "upper"))
         }
         rest = {x: rows[x].to_numpy() for x in ("pvalue", "note", "parameter")}
-        pieces.append(pd.DataFrame(keys | {"against": against} | values | rest))
+        keys |= {} if against is None else {"against": against}
+        pieces.append(pd.DataFrame(keys | values | rest))
     found = pd.concat(pieces).set_index("parameter")
     first = [x for x in ("of", "group", "term", "state", "outcome", "against") if x in found]
     return found[[*first, *found.columns.drop(first)]]

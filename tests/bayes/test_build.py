@@ -19,6 +19,7 @@ from tests import table
 from tests.table import MODELS
 
 PYTHON = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
+NOT_ON_A_TAPE = ("marginal_three", "rates", "multilevel_visits")
 
 
 def with_priors(name, **priors):
@@ -30,7 +31,7 @@ def test_built_model_reports_what_the_fit_reports(name):
     built, params = blm.build(MODELS[name], table.panel(name)), table.truth(name)
     shown = [x for x in (*built.free_RVs, *built.deterministics) if x.name in params]
     averaged = {x for x in params if x not in built.named_vars}
-    assert bool(averaged) == (bool(formulas_of(MODELS[name])) or name == "marginal_three")
+    assert bool(averaged) == (bool(formulas_of(MODELS[name])) or name in NOT_ON_A_TAPE)
     structure = table.fit(name)._estimate.structure
     start = report(structure, deterministic(structure))
     graphs = built.replace_rvs_by_values(shown)

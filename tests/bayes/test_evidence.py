@@ -99,7 +99,7 @@ def test_it_is_the_mean_likelihood_over_the_prior(name):
     fitted, frame = table.fit(name)._estimate, table.panel(name).frame
     # A continuous item says so much that fewer prior draws are near.
     weights = (frame["id"] <= 30) * (0.004 if "response_g" in fitted.params else 0.02)
-    panel = blm.Panel(frame.assign(weight=weights), "id", "time", "weight", fitted.panel.cluster)
+    panel = table.like(fitted.panel, frame.assign(weight=weights), weights="weight")
     if name == "pooled_subjects":
         pytest.skip("effects by subject take no weights; tests/pooling checks their evidence")
     model = fitted.model

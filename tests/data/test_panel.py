@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bayeslm.data.grid import uneven_gaps
 from bayeslm.data.panel import Panel
+from bayeslm.data.spacing import uneven_gaps
 from bayeslm.errors import DataError, FitWarning, suggest
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bayeslm as blm
 from bayeslm import errors
-from bayeslm.data.grid import uneven_gaps
+from bayeslm.data.spacing import uneven_gaps
 from bayeslm.likelihood.binding import bind
 
 pytestmark = pytest.mark.filterwarnings("error::bayeslm.FitWarning")

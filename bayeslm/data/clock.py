@@ -1,0 +1,78 @@
+"""Times as plain numbers, between which intervals can be measured. Dates count in years."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeslm.arrays import Floats
+from bayeslm.data.dates import parse_dates
+from bayeslm.data.labels import show
+from bayeslm.errors import DataError
+
+_YEAR = pd.Timedelta(days=365.25)
+_SECONDS = _YEAR.total_seconds()
+
+
+class Clock(NamedTuple):
+    """Numbers, NaN where a time is missing; and whether they stand for dates."""
+
+    values: Floats
+    calendar: bool
+
+
+def _typed(times: pd.Series) -> pd.Series:
+    """As numbers, durations or dates, if that is what they are."""
+    if isinstance(times.dtype, pd.PeriodDtype):
+        return times.dt.to_timestamp()
+    if times.dtype.kind in "iufmM":
+        return times
+    codes, labels = pd.factorize(times)
+    found = pd.Index(labels.tolist())
+    if found.inferred_type in ("date", "datetime"):
+        found = pd.to_datetime(found, utc=any(getattr(x, "tzinfo", None) for x in found))
+    elif found.inferred_type == "string":
+        dates = parse_dates(found.tolist(), str(times.name), None)
+        found = pd.to_numeric(found, errors="coerce") if dates is None else dates
+    elif found.inferred_type == "decimal":
+        found = found.astype(float)
+    elif isinstance(found, pd.PeriodIndex):
+        found = found.to_timestamp()
+    if len(found) and (found.dtype.kind not in "iufmM" or found.hasnans):
+        raise DataError(
+            f"the times in {times.name!r} must be numbers or dates, so that the intervals between "
+            f"them have lengths, but one is {show(labels[found.isna().argmax()])}; recode them"
+        )
+    return pd.Series(found).reindex(codes).reset_index(drop=True).infer_objects()
+
+
+def read_clock(times: pd.Series) -> Clock:
+    """A date without a time zone is taken to be in UTC."""
+    times = _typed(times)
+    if times.dtype.kind not in "mM":
+        return Clock(times.to_numpy(float, na_value=np.nan), False)
+    calendar = times.dtype.kind == "M"
+    if calendar:
+        times = pd.Series(pd.to_datetime(times, utc=True)) - pd.Timestamp(0, tz="UTC").as_unit("s")
+    return Clock(times.dt.total_seconds().to_numpy(float, na_value=np.nan) / _SECONDS, calendar)
+
+
+def on_clock(name: str, times: object, calendar: bool) -> Floats:
+    """The times in a user's argument ``name``, which must be of the panel's kind."""
+    listed = [times] if np.ndim(times) == 0 else times  # type: ignore[arg-type]
+    found = read_clock(pd.Series(listed, name=name))  # type: ignore[arg-type]
+    if not np.isfinite(found.values).all() or (len(found.values) and found.calendar != calendar):
+        kind = 'dates, such as "2020-01-31"' if calendar else "finite numbers"
+        raise DataError(f"{name} must hold {kind}, as the panel's time column does")
+    return found.values
+
+
+def after(times: pd.Series, elapsed: Floats) -> pd.Series:
+    """Some ``times``, moved on by so many units. Dates and durations stay such."""
+    times = _typed(times).reset_index(drop=True)
+    if times.dtype.kind not in "mM":
+        return times + elapsed
+    # Two rows of a subject must not fall on one time, however near.
+    return times + pd.to_timedelta(np.ceil(elapsed * _SECONDS * 1e6 - 1e-3), unit="us")

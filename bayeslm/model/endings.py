@@ -1,0 +1,95 @@
+"""Which rows show that a subject has entered an absorbing state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayeslm.arrays import Bools, Ints
+from bayeslm.errors import DataError, ModelError
+from bayeslm.model.groups import Memberships
+from bayeslm.model.observations import Observations
+from bayeslm.model.structure import Structure
+from bayeslm.parts.base import Table
+
+#: What is known at the end of an interval: nothing, entry into an exact state just then, or that
+#: none has been entered.
+OPEN, ENTERS, OUTLIVES = range(3)
+
+
+def _zeros(structure: Structure) -> Iterator[tuple[Table, Bools, Bools]]:
+    """Each table of one categorical item. Then, as (stratum, category, state): whether that state
+    admits the category, and whether a simulation gives it.
+    """
+    coefficients, levels = structure.generic_coefficients, structure.schema.levels
+    for index, table in enumerate(structure.tables):
+        if len(table.items) == 1 and table.items[0] in levels:
+            function, size = structure.functions[index], len(levels[table.items[0]])
+            groups = np.arange(table.groups[1]) * table.groups[2]
+            x = np.zeros((len(groups), function.n_terms))
+            inputs = np.repeat(structure.row_inputs(index, coefficients, groups, x), size, axis=0)
+            data = np.tile(table.data([np.arange(size)]), (len(groups), 1))
+            logs = function.tape(np.hstack([inputs, data])).reshape(len(groups), size, -1)
+            given = structure.profile(index, coefficients, groups, x).reshape(len(groups), -1, size)
+            yield table, ~np.isneginf(logs), np.swapaxes(given, 1, 2) > 0
+
+
+def telling_items(structure: Structure) -> list[str]:
+    """Those that show exact states. Refuses a model in which some exact state is never shown."""
+    assert structure.timing is not None
+    exact, shown, items = structure.timing.exact, ~structure.timing.exact, list[str]()
+    for table, admits, gives in _zeros(structure):
+        living = admits[..., ~exact].any(axis=-1, keepdims=True)
+        told = (gives.any(axis=1) & ~(gives & living).any(axis=1)).all(axis=0) & exact
+        shown, items = shown | told, [*items, *table.items * int(told.any())]
+    for state in np.flatnonzero(~shown)[:1] + 1:
+        raise ModelError(
+            f"state {state} is exact, but no response tells it from the other states, so the data "
+            "cannot show when it is entered; add a column that marks it, as in Known("
+            f'"dead", sets=[[0, {(np.flatnonzero(~exact) + 1).tolist()}], [1, '
+            f"{(np.flatnonzero(exact) + 1).tolist()}]]), or fix the zeros that give it a category "
+            "of its own"
+        )
+    return items
+
+
+def shown_in(structure: Structure, observations: Observations, states: Bools) -> Bools:
+    """The cells whose responses leave only some of these ``states`` possible."""
+    grid = observations.panel.grid
+    others, own = np.ones((len(grid.row), (~states).sum()), bool), np.ones(len(grid.row), bool)
+    members = Memberships(observations.panel, structure.schema.groups)
+    for table, admits, _ in _zeros(structure):
+        if not admits.all():
+            codes = observations.responses[table.items[0]]
+            cells = np.flatnonzero((codes >= 0) & observations.in_chain())
+            strata = table.stratum(grid.occasion[cells], members.at(table.by, cells))
+            possible = admits[strata, codes[cells]]
+            others[cells] &= possible[:, ~states]
+            own[cells] &= possible[:, states].any(axis=1)
+    return own & ~others.any(axis=1)
+
+
+def endings(structure: Structure, observations: Observations) -> Ints:
+    """`OPEN`, `ENTERS` or `OUTLIVES` at every cell."""
+    if observations.endings is not None:
+        return observations.endings
+    found = np.zeros(len(observations.panel.grid.row), dtype=np.int8)
+    if structure.timing is not None and structure.timing.exact.any():
+        found[shown_in(structure, observations, structure.timing.exact)] = ENTERS
+    return found
+
+
+def check_endings(structure: Structure, observations: Observations) -> None:
+    if structure.timing is None or not structure.timing.exact.any():
+        return
+    telling_items(structure)
+    panel, early = observations.panel, endings(structure, observations) == ENTERS
+    early[panel.grid.offsets[1:] - 1] = False
+    for cell in np.flatnonzero(early)[:1]:
+        count = len(np.unique(panel.grid.subject_of(np.flatnonzero(early))))
+        raise DataError(
+            f"{panel.describe_cell(cell)} enters an absorbing state in exact, yet has a later row "
+            f"({count:,} subject{'s' * (count > 1)} in all); remove the rows after that one, or "
+            "correct it"
+        )
