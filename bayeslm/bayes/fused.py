@@ -18,8 +18,8 @@ from pytensor.tensor import TensorVariable
 from bayeslm.arrays import Array, Floats, Ints
 from bayeslm.bayes.backends import KernelOp
 from bayeslm.kernel.chunk import Chunk
+from bayeslm.kernel.exports import EVALUATE, RUN
 from bayeslm.kernel.likelihood import UNIT_LOGLIK, UNIT_WEIGHTS, WORK
-from bayeslm.kernel.linking import EVALUATE, RUN
 from bayeslm.kernel.tape import N_OUTPUTS
 from bayeslm.kernel.trace import Tape
 

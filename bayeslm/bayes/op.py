@@ -19,7 +19,7 @@ from pytensor.tensor import TensorVariable
 from bayeslm.arrays import Floats
 from bayeslm.bayes.backends import KernelOp, teach_jax
 from bayeslm.errors import ModelError
-from bayeslm.kernel.linking import DENSE, LANES
+from bayeslm.kernel.exports import DENSE, LANES
 from bayeslm.kernel.selftest import check_dense, check_lanes
 
 #: A tensor, numbers, or a list of either.

@@ -20,7 +20,8 @@ from numba import types
 from bayeslm.arrays import Floats, Ints
 from bayeslm.kernel.chunk import Chunk, aligned
 from bayeslm.kernel.compiler import callback, inner, viewing
-from bayeslm.kernel.linking import EVALUATE, RUN, pointer
+from bayeslm.kernel.exports import EVALUATE, RUN
+from bayeslm.kernel.linking import pointer
 from bayeslm.kernel.trace import Tape
 
 if TYPE_CHECKING:

@@ -149,6 +149,7 @@ class Packer:
         Each matrix, here and in `add_products`, is the first of so many ``copies``, as for classes.
         The rows of ``columns`` are the weights that a product's columns can get.
         """
+        exponential.INTERVALS.publish()
         which, example = distinct([rates, lengths], len(rates))
         order = np.argsort(rates[example], kind="stable")
         rates, places = rates[example[order]], self._matrices((len(example), copies))

@@ -16,8 +16,9 @@ import math
 import numpy as np
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.kernel import exponential, recursion, rows, tape
+from bayeslm.kernel import recursion, rows, tape
 from bayeslm.kernel.compiler import entry, inner
+from bayeslm.kernel.exponential import INTERVALS
 from bayeslm.kernel.simd import LANES, peek, poke
 
 # A chunk's integers begin with the (start, stop) of these pieces of its integers, of its floats
@@ -28,6 +29,7 @@ CELLS, LOG_EMISSION, D_CELLS, D_LOG_EMISSION = range(24, 32, 2)
 SEQUENCE_LOGLIK, SEQUENCE_WEIGHTS, UNIT_LOGLIK, CLASS_WORK, ROW_WORK, WORK = range(32, 44, 2)
 RUNS, JOINS, LENGTHS, COLUMNS = range(44, 52, 2)
 DIRECTORY = 52
+_intervals = INTERVALS.direct
 
 
 @inner
@@ -128,7 +130,8 @@ def _chunk(
     for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
         rows.sweep(ints[at:], ints, floats, coefficients, cells, row_work, push, d_coefficients)
     rows.combine(stride, terms, cells, log_emission, push)
-    exponential.intervals(k, stride, runs, lengths, joins, columns, cells, d_cells, row_work, push)
+    if len(runs):
+        _intervals((k, stride, runs, lengths, joins, columns, cells, d_cells, row_work, push))
     rows.flip(k, stride, flips, cells, push)
     scaled = recursion.forward(k, stride, nodes, ends, tails, cells, log_emission, work, loglik)
     value = _mix(ints, floats, scratch, ints[sizes + 2])
@@ -138,9 +141,8 @@ def _chunk(
             d_cells, d_log_emission,
         )  # fmt: skip
         rows.flip(k, stride, flips, d_cells, pull)
-        exponential.intervals(
-            k, stride, runs, lengths, joins, columns, cells, d_cells, row_work, pull
-        )
+        if len(runs):
+            _intervals((k, stride, runs, lengths, joins, columns, cells, d_cells, row_work, pull))
         rows.combine(stride, terms, d_cells, d_log_emission, pull)
         for at in range(ints[TABLES], ints[TABLES + 1], rows.TABLE_FIELDS):
             rows.sweep(

@@ -7,15 +7,14 @@ This module holds every use of numba's calling convention.
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
-
-from bayeslm.kernel import dense, likelihood, tape
 
 FLOATS, INTS = types.float64[::1], types.int32[::1]
 
@@ -25,7 +24,7 @@ class Linked:
 
     def __init__(self, entry: Any, result: Any, *arguments: Any) -> None:
         self.entry, self.result, self.arguments = entry, result, arguments
-        self.symbol = symbol = f"bayeslm_{entry.py_func.__qualname__}"
+        self.symbol = f"bayeslm_{entry.py_func.__qualname__}"
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             convention, given = context.call_conv, cgutils.unpack_tuple(builder, values[0])
@@ -34,8 +33,9 @@ class Linked:
                 x if isinstance(kind, types.Array) else context.cast(builder, x, own, kind)
                 for x, own, kind in zip(given, signature.args[0], arguments, strict=True)
             ]
-            kind = convention.get_function_type(result, arguments)
-            function = cgutils.get_or_insert_function(builder.module, kind, symbol)
+            function = self._function(
+                context, builder, convention.get_function_type(result, arguments)
+            )
             status, value = convention.call_function(builder, function, result, arguments, cast)
             with cgutils.if_unlikely(builder, status.is_error):
                 convention.return_status_propagate(builder, status)
@@ -57,31 +57,55 @@ class Linked:
             )
 
         linked: Callable[..., Any] = intrinsic(typed)
+        #: `call`, for the kernel's own functions.
+        self.direct = linked
         overload(call)(lambda given: lambda given: linked(given))
         self.call: Callable[..., Any] = call
 
-    def publish(self) -> None:
-        """Compile or load the entry, and make its name known."""
+    def _function(self, context: Any, builder: Any, kind: Any) -> Any:
+        return cgutils.get_or_insert_function(builder.module, kind, self.symbol)
+
+    def _address(self) -> int:
         self.entry.compile(self.arguments)
         compiled = self.entry.overloads[self.arguments]
         assert compiled.signature.return_type == self.result
-        address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-        binding.add_symbol(self.symbol, address)
+        return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+    def publish(self) -> None:
+        """Compile or load the entry, and make its name known."""
+        binding.add_symbol(self.symbol, self._address())
 
 
-EVALUATE = Linked(
-    likelihood.evaluate,
-    types.float64,
-    FLOATS,
-    INTS,
-    FLOATS,
-    INTS,
-    FLOATS,
-    types.float64,
-    FLOATS,
-    FLOATS,
-)
-RUN = Linked(tape.run, types.none, INTS, FLOATS, types.int64, FLOATS, FLOATS, types.boolean)
+class Deferred(Linked):
+    """An entry that the kernel itself calls, and that is compiled only once a model needs it.
+
+    Its symbol names two addresses: the entry's, which is 0 at first, and that of `publish`.
+    """
+
+    def __init__(self, entry: Any, result: Any, *arguments: Any) -> None:
+        super().__init__(entry, result, *arguments)
+        self._loader = ctypes.CFUNCTYPE(None)(self.publish)
+        self._slots = (ctypes.c_void_p * 2)(None, ctypes.cast(self._loader, ctypes.c_void_p))
+        binding.add_symbol(self.symbol, ctypes.addressof(self._slots))
+
+    def _function(self, context: Any, builder: Any, kind: Any) -> Any:
+        both = ir.LiteralStructType(
+            [kind.as_pointer(), ir.FunctionType(ir.VoidType(), []).as_pointer()]
+        )
+        slots = builder.module.globals.get(self.symbol) or ir.GlobalVariable(
+            builder.module, both, self.symbol
+        )
+        own, loader = (cgutils.gep_inbounds(builder, slots, 0, at) for at in (0, 1))
+        # A graph that was sent to a new process gets here without any other use of the entry.
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(own))):
+            builder.call(builder.load(loader), [])
+            with builder.if_then(cgutils.is_null(builder, builder.load(own))):
+                context.call_conv.return_user_exc(builder, RuntimeError, ("compiling was stopped",))
+        return builder.load(own)
+
+    def publish(self) -> None:
+        if not self._slots[0]:
+            self._slots[0] = self._address()
 
 
 def _pointer(context: Any, address: Any) -> Any:
@@ -94,12 +118,3 @@ def _pointer(context: Any, address: Any) -> Any:
 
 
 pointer: Callable[..., Any] = intrinsic(_pointer)
-
-
-def _array(axes: int) -> Any:
-    return types.Array(types.float64, axes, "C")
-
-
-_GIVEN = (_array(2), _array(4), _array(3))
-DENSE = Linked(dense.forward_backward, types.Tuple((FLOATS, *_GIVEN)), *_GIVEN, FLOATS)
-LANES = Linked(dense.across_subjects, types.boolean, types.int64, *[FLOATS] * 8)

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayeslm.arrays import Floats
 from bayeslm.kernel.chunk import Packer, RowFunction, Units
+from bayeslm.kernel.exponential import exponential
 from bayeslm.kernel.trace import Recorder, exp, log
 from bayeslm.kernel.tree import grow
 
@@ -54,6 +55,13 @@ def check_likelihood() -> None:
     chunk, gradient = packer.finish(np.array(starts[2:])[:, None], tree, units), np.empty(len(logs))
     _require(chunk.evaluate(logs, model, 0.0, gradient), _LOGLIK)
     _require(gradient[-_STATES.size :], _STATES.ravel())
+
+
+@cache
+def check_exponential() -> None:
+    """Two states have a closed form."""
+    rates, settled = np.array([[-0.3, 0.3], [0.9, -0.9]]), np.array([0.75, 0.25])
+    _require(exponential(rates, 2.5), settled + (np.eye(2) - settled) * math.exp(-3))
 
 
 @cache

@@ -13,7 +13,9 @@ from itertools import combinations, permutations, product, zip_longest
 
 import numpy as np
 
-from bayeslm.arrays import Floats
+from bayeslm.arrays import Floats, Ints
+from bayeslm.kernel import likelihood
+from bayeslm.kernel.simd import padded
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller, Scope
 from bayeslm.model.structure import Structure
@@ -221,14 +223,32 @@ def neighbours(labeller: Labeller, theta: Floats, rng: np.random.Generator) -> I
         yield labeller.structure.theta(move(), _FLOOR / 10)
 
 
+def _shown(bound: BoundModel, theta: Floats) -> Ints:
+    """The states that nobody is in, unless the responses leave no other."""
+    structure, k = bound.structure, len(bound.structure.space.state)
+    certain, every = np.zeros((2, k))
+    for chunk in (block.chunk for block in bound.blocks):
+        scratch = chunk.inspect(theta, structure.likelihood_tape, True)
+        logs, counts = (
+            chunk.piece(scratch, name).reshape(-1, padded(k))[:, :k]
+            for name in (likelihood.LOG_EMISSION, likelihood.D_LOG_EMISSION)
+        )
+        certain += counts[np.isneginf(logs).sum(axis=1) == k - 1].sum(axis=0)
+        every += counts.sum(axis=0)
+    return np.flatnonzero(certain > 0.99 * every)
+
+
 def renumberings(labeller: Labeller, theta: Floats) -> list[Floats]:
     """Starts at which the constraints, or the known states, fall on other states or classes.
 
-    Of up to four labels all orders are tried, and of more the exchanges of two.
+    Of up to four labels all orders are tried, and of more the exchanges of two. A state that the
+    responses always show keeps its number.
     """
     moves, found = _Moves(labeller, theta, np.random.default_rng(0)), []
     for scope in (labeller.state_scopes[0], labeller.class_scope):
         swaps = [_with(scope.same, {a: b, b: a}) for a, b in combinations(scope.same, 2)]
         orders = permutations(scope.same) if len(scope.same) <= _ALL_ORDERS else swaps
+        shown = _shown(labeller.bound, theta) if scope.kind == "states" else ()
+        orders = [order for order in orders if all(order[u] == u for u in shown)]
         found += [moves.renumber(scope.relabelling(x)) for x in orders if not scope.allows(x)]
     return [labeller.structure.theta(values, _FLOOR / 10) for values in found]
