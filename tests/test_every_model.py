@@ -98,11 +98,11 @@ def test_filtering_equals_the_sum_over_all_paths_of_the_responses_so_far(name, m
 def fix_at_estimate(fit, label):
     """Fix one row of the summary; False if that is refused because it is an average or the like."""
     value = quietly(fit.summary).loc[label, "estimate"]
-    model = replace(fit.model, fixed={**fit.model.to_dict().get("fixed", {}), label: value})
     try:
+        model = replace(fit.model, fixed={**fit.model.to_dict().get("fixed", {}), label: value})
         held = quietly(blm.fit_ml, model, fit.panel, start=fit.params)
     except blm.ModelError as error:
-        assert "name the intercepts and slopes behind it" in str(error)
+        assert re.search("name the intercepts and slopes behind it|name rate in", str(error))
         return False
     assert (held.n_params, held.loglik) == (fit.n_params - 1, pytest.approx(fit.loglik, abs=1e-4))
     assert tuple(quietly(held.summary).loc[label, ["estimate", "se", "note"]]) == (
@@ -326,9 +326,10 @@ def test_later_steps_and_checks_work_or_say_why_not(name, tmp_path):
     else:
         assert again.loglik == pytest.approx(fit.loglik, abs=0.02)
     varies = "one state|depend on more than the state|why responses are missing|does not identify"
+    varies += "|exact ones must be certain"
     third = refusal(blm.stepwise, fit, fit.model, fit.panel, "three-step", 0, starts=1)
     assert re.search(varies, third) if isinstance(third, str) else np.isfinite(third.loglik)
-    outcome = refusal(blm.distal, fit, "u")
+    outcome = refusal(blm.distal, fit, "u", 3 if "visits" in name else None)
     if isinstance(outcome, str):
         assert re.search(f"{varies}|do not tell", outcome)
     else:

@@ -71,9 +71,8 @@ def _statistics(bound: BoundModel, observations: Observations, theta: Floats) ->
             else:
                 b = b * now[..., None]
             sums[pair, kind] = sums[pair, kind] + np.tensordot(a, b, (range(4), range(4)))
-    return np.array(
-        [(sums[x, 0] ** 2 / np.maximum(sums[x, 1], 1e-10)).sum() / _df(structure, x) for x in pairs]
-    )
+    scales = {x: np.maximum(sums[x, 1], 1e-12 * sums[x, 1].max() + 1e-300) for x in pairs}
+    return np.array([(sums[x, 0] ** 2 / scales[x]).sum() / _df(structure, x) for x in pairs])
 
 
 def _df(structure: Structure, pair: Pair) -> int:
@@ -92,9 +91,10 @@ def residuals(
 ) -> pd.DataFrame:
     """Bivariate residuals: of two items at one occasion, and of an item with its own last answer.
 
-    For categories, each is Pearson's statistic of the two-way table against what the states
-    explain, over its degrees of freedom. For numbers it is the squared score of their covariance.
-    Neither has a chi-squared distribution, so the p-values come from simulated panels.
+    Each sums the squared covariances of the two responses given the states, on the scale of
+    Pearson's statistic and over its degrees of freedom. For two categorical items without gaps it
+    is that statistic. It has no chi-squared distribution, so the p-values come from simulated
+    panels.
 
     Parameters
     ----------

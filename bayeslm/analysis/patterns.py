@@ -25,6 +25,7 @@ from bayeslm.simulation.generator import refuse_design
 _MEND = "use residuals"
 #: With fewer subjects for each cell of the table, the chi-squared distribution does not hold.
 _SPARSE = 5
+_ENOUGH = 30
 
 
 def _check(bound: BoundModel, observations: Observations) -> None:
@@ -111,6 +112,26 @@ def _freedom(sizes: Ints, patterns: Ints) -> int:
     return int(count) - 1
 
 
+def _check_gaps(observations: Observations) -> None:
+    """Simulated panels keep the gaps, which misleads if those nearly follow from the answers."""
+    grid, items = observations.panel.grid, responses_of(observations.model.measurement)
+    back = np.append(np.logical_or.reduce([observations.responses[x][1:] >= 0 for x in items]), 0)
+    back[grid.offsets[1:] - 1] = 0
+    due = observations.in_chain() & (grid.occasion < len(observations.panel.times) - 1)
+    for item in items:
+        codes = observations.responses[item]
+        cells = np.flatnonzero(due & (codes >= 0))
+        weights = grid.cell_weights()[cells]
+        counts, stayed = (np.bincount(codes[cells], weights * x) for x in (1, back[cells]))
+        shares = stayed[counts >= _ENOUGH] / counts[counts >= _ENOUGH]
+        if len(shares) and shares.min() < shares.max() / 4:
+            warn(
+                f"the answer to {item!r} nearly decides who answers at the next wave, and the "
+                "simulated panels keep the gaps whatever their answers, so this p-value is too high"
+            )
+            return
+
+
 def _deviance(bound: BoundModel, observations: Observations, theta: Floats) -> Floats:
     highest = sum(_saturated(*table) for table in _tables(bound, observations))
     return np.array(max(2 * (highest - bound.loglik(theta)), 0.0))
@@ -151,6 +172,7 @@ def goodness_of_fit(
     if df < 1:
         raise ModelError("the model is as large as the table of patterns, so no test is left")
     if whole_number("replicates", replicates, 0):
+        _check_gaps(observations)
         null = measures(maximum, _deviance, replicates, seed, executor, starts, progress)
         return simulated_test(statistic, df, null)
     cells = sum(int(sizes.prod()) for sizes, _, _ in tables)

@@ -238,9 +238,10 @@ def learn(
     margins = {}
     for name, response in observations.responses.items():
         given = answered(response) & (weight > 0)
-        if not given.any():
+        if given.any():
+            margins[name] = _margin(response[given], weight[given], levels.get(name))
+        elif not measured:
             raise DataError(f"{name!r} has no response at the occasions that are modelled; drop it")
-        margins[name] = _margin(response[given], weight[given], levels.get(name))
     terms = {
         key: measured.terms[key]
         if measured and key in term_keys(model)

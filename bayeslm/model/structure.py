@@ -22,7 +22,7 @@ from bayeslm.constraints.symbols import Symbols
 from bayeslm.errors import ModelError, suggest
 from bayeslm.hints import Params
 from bayeslm.kernel.chunk import RowFunction
-from bayeslm.kernel.selftest import check_likelihood
+from bayeslm.kernel.selftest import check_exponential, check_likelihood
 from bayeslm.kernel.trace import Recorder, Tape
 from bayeslm.limits import check_limit
 from bayeslm.model.description import Description, equalities_of, has_random_intercept, term_keys
@@ -226,6 +226,8 @@ class Structure:
     def likelihood_tape(self) -> Tape:
         """Theta to the coefficients and a zero; it watches the `closed` probabilities."""
         check_likelihood()
+        if self.timing is not None:
+            check_exponential()
         recorder, values, _ = self._traced
         watched = [x for p in self.closed for at in p.vectors() for x in values[p.name].flat[at]]
         return recorder.tape([*self._flatten(self._coefficients, self._completed), 0.0], watched)

@@ -17,8 +17,9 @@ from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.maximum import Maximum
 from bayeslm.families.categorical import Categorical
 from bayeslm.likelihood.binding import BoundModel, bind
+from bayeslm.model.description import measured_by_time
 from bayeslm.model.latent_markov import LatentMarkov
-from bayeslm.model.observations import read
+from bayeslm.model.occasions import row_places
 from bayeslm.model.structure import Structure
 from bayeslm.parameters import Parameter
 from bayeslm.steps.influence import Influence, influence_of
@@ -146,27 +147,27 @@ def on_modal_states(first: Estimate, model: LatentMarkov, panel: Panel) -> Holdi
         raise ModelError(f"modal states do not say why responses are missing; {_TWO_STEP}")
     if traits(model.transition).exact:
         raise ModelError(f"modal states can be wrong, and exact ones must be certain; {_TWO_STEP}")
-    structure, fitted = first.read()
-    other = read(first.model, panel, structure.schema.levels)
-    cells = [np.flatnonzero(answered_cells(x)) for x in (fitted, other)]
-    cells[0] = cells[0][fitted.panel.grid.cell_weights()[cells[0]] > 0]
-    occasions = [x.panel.grid.occasion[at] for x, at in zip((fitted, other), cells, strict=True)]
-    asked, strata = np.unique(occasions[0], return_inverse=True)
-    # Each of the first step's waves has error rates of its own, if this panel has no other waves.
-    place = fitted.panel.times[asked].get_indexer(panel.times)
-    by_time = bool(len(asked) > 1 and (place[occasions[1]] >= 0).all())
-    modal = Modal(first, fitted, cells[0], strata * by_time)
-    states = modal.states(Patterns(structure, other, cells[1], place[occasions[1]] * by_time))
+    # The rates of error depend on the gaps, so they are found from the panel that they are for.
+    structure, other = first.read(panel)
+    grid, cells = other.panel.grid, np.flatnonzero(answered_cells(other))
+    counted, waves = grid.cell_weights()[cells] > 0, row_places(panel)[1][grid.row[cells]]
+    asked = np.unique(waves[counted])
+    # Each wave has rates of its own. Late visits are too few for that.
+    by_time = len(asked) > 1 and (panel.align != "visits" or measured_by_time(first.model))
+    strata = np.minimum(np.searchsorted(asked, waves), len(asked) - 1) * by_time
+    modal = Modal(first, other, cells[counted], strata[counted])
+    states = modal.states(Patterns(structure, other, cells, strata))
 
     name, column = "modal_state", np.full(len(panel.frame), np.nan)
     while name in panel.frame:
         name += "_"
-    column[panel.grid.row[cells[1]]] = states + 1
+    column[grid.row[cells]] = states + 1
     panel = copy.copy(panel)
     panel.frame = panel.frame.assign(**{name: column})
     family = Categorical(name, by_time, levels=list(range(1, k + 1)))
     bound = bind(dataclasses.replace(model, measurement=(family,)), panel)
-    (rates,), used = _measured(bound.structure), place[bound.structure.schema.asked[name]]
+    (rates,) = _measured(bound.structure)
+    used = np.searchsorted(asked, bound.structure.schema.asked[name])
 
     def entries(log_counts: Floats) -> Floats:
         return rates.unconstrain(error_rates(log_counts)[used if by_time else 0], _LEAST_RATE)

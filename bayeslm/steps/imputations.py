@@ -22,6 +22,7 @@ from bayeslm.parallel import one_blas_thread
 from bayeslm.results.base import checked_estimate
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
+from bayeslm.steps.modal import matching
 from bayeslm.steps.outcomes import Distal
 
 Pooled = TypeVar("Pooled", Fit, Posterior, Distal)
@@ -96,6 +97,28 @@ def _check_alike(estimates: list[Estimate]) -> None:
                 )
 
 
+def _recoder(first: Estimate, own: Estimate) -> Move:
+    """Gives a three-step result's modal states the first's numbers, which shows its own labels."""
+    if not (own.origin or "").startswith("Three-step"):
+        return lambda points: points
+    structure, table = own.structure, own.structure.tables[-1]
+    observations, (p,) = own.read()[1], table.parameters
+    ours, theirs = (x.responses[table.items[0]] for x in (first.read()[1], observations))
+    if len(ours) != len(theirs):
+        raise DataError("these three-step results differ in their rows; impute, but keep the rows")
+    period, k = table.period(observations.panel.grid.occasion), structure.model.states
+    orders = [matching(ours[period == n], theirs[period == n], k) for n in range(table.n_periods)]
+    order = np.reshape(orders, (*p.start.shape[:-2], 1, k))
+
+    def recoded(points: Floats) -> Floats:
+        points, span = points.copy(), structure.slices[p.name]
+        for point in points:
+            point[span] = p.unconstrain(np.take_along_axis(p.constrain(point[span])[0], order, -1))
+        return points
+
+    return recoded
+
+
 def _members(estimates: list[Estimate]) -> list[_Member]:
     first, size = estimates[0], estimates[0].structure.size
 
@@ -108,12 +131,10 @@ def _members(estimates: list[Estimate]) -> list[_Member]:
 
         return rescaled
 
-    rescalers = [rescaler(estimate) for estimate in estimates]
+    rescalers, recoders = map(rescaler, estimates), [_recoder(first, x) for x in estimates]
+    moves = list(zip(estimates, recoders, rescalers, strict=True))
     middles = np.vstack(
-        [
-            move(estimate.thetas(AVERAGED_DRAWS).mean(axis=0)[None])
-            for move, estimate in zip(rescalers, estimates, strict=True)
-        ]
+        [scale(code(x.thetas(AVERAGED_DRAWS).mean(axis=0)[None])) for x, code, scale in moves]
     )
     aligned = align(Labeller(first.bound), first.read()[1], middles, middles[0], "results")
     for message in aligned.doubts:
@@ -122,10 +143,10 @@ def _members(estimates: list[Estimate]) -> list[_Member]:
     def relabeller(at: int) -> Move:
         labeller, steps = Labeller(estimates[at].bound), aligned.steps[at]
         return lambda points: labeller.flipped(
-            [labeller.apply(point, *steps) for point in points], middles[0]
+            [labeller.apply(point, *steps) for point in recoders[at](points)], middles[0]
         )
 
-    return [_Member(relabeller(at), move) for at, move in enumerate(rescalers)]
+    return [_Member(relabeller(at), move) for at, (_, _, move) in enumerate(moves)]
 
 
 def _moved(known: Uncertainty, move: Move) -> Uncertainty:

@@ -16,7 +16,7 @@ from bayeslm.errors import DataError, ModelError
 from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.draws import Draws
 from bayeslm.estimates.maximum import Maximum
-from bayeslm.families.base import answered
+from bayeslm.families.base import answered, explains_waves
 from bayeslm.kernel.tree import distinct
 from bayeslm.model.description import items_of
 from bayeslm.model.observations import Observations
@@ -32,6 +32,8 @@ def check_first(first: Estimate, mend: str) -> None:
     """Refuse a first step under which a state's responses differ between subjects."""
     if first.model.states == 1:
         raise ModelError("with one state there is nothing to classify; fit more states")
+    if explains_waves(first.model.measurement):
+        raise ModelError(f"modal states do not say why responses are missing; {mend}")
     for family in (family for family in first.model.measurement if not family.about_missing):
         if family.formula or family.by or getattr(family, "random_intercept", False):
             raise ModelError(
@@ -90,10 +92,18 @@ class Patterns:
 
 
 class Modal:
-    """The rule is that of the first step's estimate, and stays so at any other theta."""
+    """The rule is that of the first step's estimate, and stays so at any other theta.
+
+    Its rates of error are those of subjects with the gaps of the cells that are ``wanted``.
+    """
 
     def __init__(
-        self, first: Estimate, observations: Observations, cells: Ints, strata: Ints
+        self,
+        first: Estimate,
+        observations: Observations,
+        cells: Ints,
+        strata: Ints,
+        wanted: Bools | None = None,
     ) -> None:
         from scipy.sparse import csr_array
 
@@ -101,7 +111,15 @@ class Modal:
         self.patterns = Patterns(first.structure, observations, cells, strata)
         self.subjects = self.panel.grid.subject_of(cells)
         self.weights = self.panel.grid.weights[self.subjects]
-        counts = np.bincount(self.patterns.of_cell, self.weights)
+        self._counts = self.weights
+        if wanted is not None:
+            items = items_of(first.model)
+            gaps = distinct(
+                [answered(observations.responses[x][cells]) for x in items], len(cells)
+            )[0]
+            kept = np.bincount(gaps, self.weights * wanted) / np.bincount(gaps, self.weights)
+            self._counts = self.weights * kept[gaps]
+        counts = np.bincount(self.patterns.of_cell, self._counts)
         #: Sums the patterns by stratum, each times its count.
         self._sums = csr_array((counts, (self.patterns.strata, np.arange(len(counts)))))
         self.theta, k = first.thetas(1000).mean(axis=0), first.model.states
@@ -191,7 +209,7 @@ class Modal:
         for stratum, effect in enumerate(by_share):
             terms[strata == stratum] += (p[strata == stratum] - shares[stratum]) @ effect
         places = self.subjects, self.patterns.of_cell
-        summed = csr_array((self.weights, places), (len(self.panel.ids), len(p))) @ terms
+        summed = csr_array((self._counts, places), (len(self.panel.ids), len(p))) @ terms
         return Share(self.panel, summed)
 
 
@@ -214,3 +232,12 @@ def error_rates(log_counts: Floats) -> Floats:
     """P(modal state | true state), on the last two axes."""
     counts = np.exp(log_counts - log_counts.max(axis=-1, keepdims=True))
     return counts / counts.sum(axis=-1, keepdims=True)
+
+
+def matching(ours: Ints, theirs: Ints, k: int) -> Ints:
+    """Their state for each of ours, from two classifications of the same cells; -1 is none."""
+    from scipy.optimize import linear_sum_assignment
+
+    both = (ours >= 0) & (theirs >= 0)
+    counts = np.bincount(ours[both] * k + theirs[both], minlength=k * k).reshape(k, k)
+    return np.asarray(linear_sum_assignment(counts + 0.5 * np.eye(k), maximize=True)[1])

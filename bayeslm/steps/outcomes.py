@@ -28,12 +28,20 @@ from bayeslm.hints import Label
 from bayeslm.limits import check_limit
 from bayeslm.model.description import items_of
 from bayeslm.model.observations import changes
+from bayeslm.model.occasions import moved
 from bayeslm.parallel import one_blas_thread
 from bayeslm.results.base import checked_estimate
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
 from bayeslm.steps.bch import Regression, corrected
-from bayeslm.steps.modal import Modal, answered_cells, check_first, check_modes, error_rates
+from bayeslm.steps.modal import (
+    Modal,
+    answered_cells,
+    check_first,
+    check_modes,
+    error_rates,
+    matching,
+)
 from bayeslm.steps.stepwise import check_identified
 
 #: Rates of error with a singular value below these cannot, or can hardly, be undone.
@@ -61,6 +69,8 @@ class Distal:
     #: For each state and category, and then each slope: its ``state``, ``share`` and ``estimate``.
     _rows: pd.DataFrame
     _covariance: Floats
+    #: For each of the panel's subjects, its modal state; or -1.
+    _modal: Ints
     _imputed: Imputed | None = field(default=None, kw_only=True)
 
     def _table(self, level: float, kept: Bools) -> pd.DataFrame:
@@ -113,17 +123,28 @@ class Distal:
         return display.as_html(*self._printed())
 
     def _joined(self, others: list[Distal]) -> Distal:
-        """By Rubin's rules."""
+        """By Rubin's rules, with the states numbered as here."""
         every = [self, *others]
-        if any(x._imputed or not x._rows.index.equals(self._rows.index) for x in every):
-            raise ModelError("pool needs results of distal for one outcome and formula, unpooled")
-        values = np.array([x._rows["estimate"] for x in every])
+        for x in every:
+            same = x._rows.index.equals(self._rows.index) and len(x._modal) == len(self._modal)
+            if x._imputed or not same or x.time != self.time:
+                raise ModelError(
+                    "pool needs unpooled results of distal for the same subjects, outcome, time "
+                    "and formula"
+                )
+        k, size = self._rows["state"].max(), (self._rows["state"] > 0).sum()
+        orders = [np.arange(len(self._rows)) for _ in every]
+        for x, order in zip(every, orders, strict=True):
+            order[:size] = order[:size].reshape(k, -1)[matching(self._modal, x._modal, k)].ravel()
+        pairs = list(zip(every, orders, strict=True))
+        values = np.array([x._rows["estimate"].to_numpy()[order] for x, order in pairs])
         imputed = Imputed.of(np.nan_to_num(values))
-        covariance = np.mean([x._covariance for x in every], axis=0) + imputed.between
+        own = [x._covariance[np.ix_(order, order)] for x, order in pairs]
+        covariance = np.mean(own, axis=0) + imputed.between
         warnings = list(dict.fromkeys(text for x in every for text in x.warnings))
         rows = self._rows.assign(estimate=values.mean(axis=0))
         facts = (self.outcome, self.time, self.n_subjects, warnings)
-        return Distal(*facts, rows, covariance, _imputed=imputed)
+        return Distal(*facts, rows, covariance, self._modal, _imputed=imputed)
 
 
 def _occasion(panel: Panel, given: Bools, time: Label) -> int:
@@ -216,6 +237,13 @@ def distal(
     if formula is not None and ((info := check_formula(formula)).groups or info.offsets):
         raise ModelError("distal takes no group terms or offsets; give the panel its clusters")
     observations = first.read()[1]
+    columns = observations.panel.frame.columns
+    for name in (find_column(columns, x) for x in (info.current if formula else ())):
+        if name in (find_column(columns, outcome), *items_of(first.model)):
+            raise ModelError(
+                f"{name!r} is the outcome or a response of the model, which the correction cannot "
+                "take as a covariate; drop it from formula"
+            )
     panel, grid = observations.panel, observations.panel.grid
     given = answered_cells(observations) & (grid.cell_weights() > 0)
     at = _occasion(panel, given, time)
@@ -233,7 +261,7 @@ def distal(
         terms = Terms.learn(formula, panel, cells[known]) if formula else None
         y, levels, binary = _columns(values[known], terms is not None)
         x = (terms.matrix(panel, cells[known]) - terms.mean) / terms.sd if terms else y[:, :0]
-        modal = Modal(first, observations, cells, 0 * cells)
+        modal = Modal(first, observations, cells, 0 * cells, known)
         seen = _present(modal.log_counts(modal.theta)[0], modal.assigned[known], time)
         logistic = bool(terms and (levels or binary))
         estimate, covariance = corrected(modal, Regression(y, x, known, seen, logistic))
@@ -242,7 +270,8 @@ def distal(
         if (rows["share"] & ((rows["estimate"] - 0.5).abs() > 0.5 + 1e-9)).any():
             warn("the correction puts some shares outside 0..1, as it can for rare categories")
     size = len(subjects) if grid.design else grid.weights[subjects].sum()
-    return Distal(outcome, time, float(size), doubts, rows, shown @ covariance @ shown.T)
+    states = moved(modal.assigned, modal.subjects, len(panel.ids))
+    return Distal(outcome, time, float(size), doubts, rows, shown @ covariance @ shown.T, states)
 
 
 def _layout(

@@ -89,3 +89,22 @@ def test_p_values_are_uniform_under_a_true_model():
         own = blm.residuals(fit, 19, seed).sort_values(["item", "other"])["pvalue"]
         found.append([blm.goodness_of_fit(fit, 19, seed).pvalue, *own])
     np.testing.assert_allclose(np.mean(found, axis=0), 0.525, atol=3.2 * 0.29 / np.sqrt(60))
+
+
+def test_gaps_that_nearly_follow_from_an_answer_are_warned_of():
+    frame = simple.frame(800, (1, 2))
+    said = frame.groupby("id")["a"].transform("first") == 1
+    fit = simple.fit(frame[(frame["time"] == 1) | ~said | (frame["id"] % 20 == 0)])
+    with pytest.warns(blm.FitWarning, match="'a' nearly decides who answers"):
+        blm.goodness_of_fit(fit, 3, seed=0)
+
+
+def test_residuals_do_not_depend_on_the_unit():
+    frame = simple.frame(300, (1, 2))
+    noise = np.random.default_rng(0).normal(size=(2, len(frame)))
+    both = [blm.Gaussian("g"), blm.Gaussian("h"), simple.ITEMS]
+    found = [
+        blm.residuals(simple.fit(frame.assign(g=x * noise[0], h=x * noise.sum(0)), both), 0)
+        for x in (1, 1e-6)
+    ]
+    np.testing.assert_allclose(found[0]["residual"], found[1]["residual"], rtol=1e-3, atol=1e-4)

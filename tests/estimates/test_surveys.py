@@ -102,7 +102,7 @@ def test_every_model_takes_a_design_or_refuses_it(name):
     """Equal weights and single subjects give the plain fit, and its sandwich times n / (n - 1)."""
     plain = table.fit(name)
     frame = plain.panel.frame.assign(weight=37.5)
-    panel = blm.Panel(frame, "id", "time", cluster=plain.panel.cluster, sampling_weights="weight")
+    panel = table.like(plain.panel, frame, sampling_weights="weight")
     if name in table.POOLED or plain.panel.cluster:
         with pytest.raises(blm.ModelError, match="weights for each level"):
             blm.fit_ml(plain.model, panel)

@@ -108,3 +108,23 @@ def test_subjects_who_are_left_out_are_counted():
 def test_refusals(message, arguments):
     with pytest.raises((blm.ModelError, blm.DataError), match=message):
         quietly(blm.distal, fit(), *arguments)
+
+
+def test_those_without_the_outcome_may_have_answered_less():
+    left = frame()["id"] % 5 < 2
+    gaps = frame().assign(**{name: frame()[name].mask(left) for name in ("pay", "a", "b")})
+    everybody, rest = (quietly(blm.distal, simple.fit(x), "pay") for x in (gaps, gaps[~left]))
+    np.testing.assert_allclose(
+        everybody.summary()["estimate"], rest.summary()["estimate"], atol=0.03
+    )
+
+
+def test_what_the_correction_cannot_allow_for_is_refused():
+    for formula in ("x + a", "pay"):
+        with pytest.raises(blm.ModelError, match="the outcome or a response"):
+            blm.distal(fit(), "pay", formula=formula)
+    gaps = frame(300).assign(a=lambda x: x["a"].mask(x["id"] % 3 == 0))
+    with pytest.raises(blm.ModelError, match="why responses are missing"):
+        blm.distal(quietly(simple.fit, gaps, [simple.ITEMS, blm.Missingness("a")]), "pay")
+    with pytest.raises(blm.ModelError, match="outcome, time"):
+        blm.pool([blm.distal(fit(), "pay", time) for time in (1, 3)])

@@ -95,3 +95,18 @@ def test_a_covariate_that_a_subject_never_has_points_here():
     frame = panels()[0].frame.assign(x=lambda x: x["x"].mask(x["id"] == 3))
     with pytest.raises(blm.DataError, match=r"subject 3 .*pool"):
         blm.fit_ml(MODEL, simple.panel(frame, fill="carry"))
+
+
+def test_first_steps_that_number_their_states_otherwise_are_aligned():
+    """The items are the same up to their coding, which turns the order of the states round."""
+    frame = panels()[0].frame
+    firsts = [simple.fit(x) for x in (frame, frame.assign(**{y: 1 - frame[y] for y in "aby"}))]
+    outcomes = [blm.distal(first, "x") for first in firsts]
+    assert outcomes[0].summary()["estimate"].diff().iloc[1] > 0.3
+    assert outcomes[1].summary()["estimate"].diff().iloc[1] < -0.3
+    thirds = [blm.stepwise(first, MODEL, first.panel, "three-step", 0) for first in firsts]
+    for each, rows in ((outcomes, slice(None)), (thirds, [SLOPE, "transition[1, 1]"])):
+        found, expected = (
+            x.summary().loc[rows, ["estimate", "se"]] for x in (blm.pool(each), each[0])
+        )
+        np.testing.assert_allclose(found, expected, rtol=0.02)

@@ -47,7 +47,8 @@ def test_two_steps_equal_a_fit_with_the_measurement_fixed_but_have_wider_errors(
     for name in ("initial_coef", "transition", *BLURRED):
         np.testing.assert_allclose(found.params[name], known.params[name], atol=1e-4)
     assert all((found.se[name] > known.se[name]).all() for name in ("initial", "transition"))
-    np.testing.assert_allclose(found.se["response_a"], first().se["response_a"], rtol=1e-3)
+    robust = first().standard_errors("sandwich")
+    np.testing.assert_allclose(found.se["response_a"], robust["response_a"], rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -135,3 +136,26 @@ def test_lsay_gives_the_values_of_stepmix():
     means = quietly(blm.distal, fit, "mathirt").summary()
     np.testing.assert_allclose(means["estimate"], [52.838, 55.369, 57.381, 62.764], 0, 0.01)
     assert means["se"].iloc[2] > 2 * 0.69, "the error with the first step taken as known"
+
+
+@METHODS
+def test_other_subjects_may_have_had_fewer_items(method):
+    frame = simple.frame(6000, (1, 2, 3), **BLURRED)
+    short = frame.query("id >= 3000").assign(a=np.nan, b=lambda x: x["b"].mask(x["id"] % 5 > 0))
+    earlier = simple.fit(frame.query("id < 3000"))
+    found = blm.stepwise(earlier, simple.PLAIN, simple.panel(short), method, seed=0)
+    assert (
+        abs(found.params["transition"] - simple.TRUTH["transition"]) < 3 * found.se["transition"]
+    ).all()
+
+
+def test_three_steps_on_later_waves_classify_each_by_its_own_measurement():
+    frame = simple.frame(2000, (1, 2, 3))
+    frame["a"] = frame["a"].where(frame["time"] > 1, 1 - frame["a"])
+    earlier = simple.fit(frame, blm.Categorical(list("aby"), by_time=True))
+    later = blm.stepwise(
+        earlier, earlier.model, simple.panel(frame.query("time > 1")), "three-step", 0
+    )
+    right = later.panel.frame.eval("modal_state == true_state")
+    assert right.groupby(later.panel.frame["time"]).mean().min() > 0.93
+    np.testing.assert_allclose(later.params["transition"], simple.TRUTH["transition"], atol=0.04)
