@@ -12,7 +12,7 @@ from pathlib import Path
 from benchmarks import report
 from benchmarks.harness import ROOT, Settings
 
-GROUPS = ("gradient", "sampling", "pooling", "process", "scale", "lmest")
+GROUPS = ("gradient", "sampling", "pooling", "process", "scale", "lmest", "continuous")
 
 
 def parse(arguments: list[str] | None) -> tuple[list[str], Settings]:

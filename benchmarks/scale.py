@@ -52,7 +52,7 @@ def _iteration(model: blm.LatentMarkov, panel: blm.Panel) -> Callable[[], object
     return partial(maximiser.step, point)
 
 
-def _peak_bytes() -> int | None:
+def peak_bytes() -> int | None:
     """`resource` will not do: its peak carries over from the parent process."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
@@ -67,7 +67,7 @@ def footprint(
     size = int(frame.memory_usage().sum())
     panel = blm.Panel(frame, "id", "time")
     blm.fit_ml(model, panel, starts=1, max_iterations=_FEW_ITERATIONS)
-    peak = _peak_bytes()
+    peak = peak_bytes()
     beyond = None if peak is None else (peak - size) / 1e9
     return settings.per_call(_iteration(model, panel))[0], beyond, size / 1e9
 

@@ -20,6 +20,8 @@ class Design(NamedTuple):
     cluster_size: int = 0
     #: The subjects in each panel of the calibration study.
     calibrated_on: int = 150
+    #: Whether subjects have their own times.
+    visits: bool = False
 
     def template(self, n: int) -> blm.Panel:
         """Fixed covariates, x by wave and z by subject, and stand-ins for the responses."""
@@ -36,6 +38,9 @@ class Design(NamedTuple):
                 "g": rng.normal(size=len(subject)),
             }
         )
+        if self.visits:
+            frame["time"] = rng.uniform(0.2, 1.8, (n, WAVES)).cumsum(axis=1).ravel()
+            return blm.Panel(frame, "id", "time", align="visits")
         return blm.Panel(frame, "id", "time", cluster="cluster" if self.cluster_size else None)
 
 
@@ -150,6 +155,26 @@ DESIGNS = {
             **_RESPONSES,
         },
         cluster_size=15,
+    ),
+    # The default prior of rates is scaled to the gaps, which deaths cut short.
+    "continuous time": Design(
+        blm.LatentMarkov(
+            3,
+            blm.Categorical("y", levels=[0, 1, 2]),
+            transition=blm.Rates("upper", formula="z", exact=[3]),
+            fixed={
+                "initial": [1, 0, 0],
+                "response_y": [[np.nan, np.nan, 0], [np.nan, np.nan, 0], [0, 0, 1]],
+            },
+            priors={"rate_baseline": blm.Prior("LogNormal", mu=-2, sigma=1)},
+        ),
+        {
+            "initial": [1, 0, 0],
+            "rate_intercept": [[0, -1.3, -2.7], [0, 0, -1.2], [0, 0, 0]],
+            "rate_coef": [[[0, 0.5, 0], [0, 0, -0.3], [0, 0, 0]]],
+            "response_y": [[0.93, 0.07, 0], [0.15, 0.85, 0], [0, 0, 1]],
+        },
+        visits=True,
     ),
 }
 

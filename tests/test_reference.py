@@ -154,6 +154,7 @@ def test_wide_marijuana_gives_the_same_fit():
     "addhealth_three_then_four",
     "addhealth_groups",
     "star_random_schools",
+    "cav_misclassified",
 )
 def test_posterior_converges_with_the_defaults(name):
     post = quietly(blm.sample, *case(name), seed=1)

@@ -38,6 +38,9 @@ def test_a_tensor_can_take_the_place_of_every_parameter(name):
             blm.build(fit.model, fit.panel, parameters={x: truth[x].values for x in owners})
         return
     assert sorted(p.name for own in owners.values() for p in own) == sorted(structure.priors)
+    if dies := name == "visits_to_death":
+        with pytest.raises(blm.ModelError, match="exact"):
+            blm.build(fit.model, fit.panel, observed=True)
     with pm.Model() as built:
         step = pm.Normal("step")
         given = {x: pt.as_tensor(truth[x].values) for x in owners}
@@ -46,9 +49,9 @@ def test_a_tensor_can_take_the_place_of_every_parameter(name):
         if moving:
             change = 0.01 * (fit.params[moving] - truth[moving]).values
             given[moving] = given[moving] + step * change
-        blm.build(fit.model, fit.panel, parameters=given, observed=True)
+        blm.build(fit.model, fit.panel, parameters=given, observed=not dies)
     assert built.free_RVs == [step, *(built[f"{x}_offset"] for x in structure.effects.levels)]
-    (each,) = built.logp(built["responses"], sum=False)
+    (each,) = built.logp(built["loglik" if dies else "responses"], sum=False)
     typical = {x: pt.zeros(built.initial_point()[x.name].shape) for x in built.value_vars[1:]}
     each = pytensor.graph.graph_replace(each, typical) if typical else each
     value = built.value_vars[0]

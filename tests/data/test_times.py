@@ -160,7 +160,7 @@ def test_own_visit_days_are_recognised(full, days, align):
         "a few late": 30 * full.time + rng.integers(9, size=n) * (rng.random(n) < 0.03),
     }[days]
     (note,) = said(full.assign(time=time), align=align)
-    assert "its own times" in note and "groupby('id').cumcount()" in note
+    assert "its own times" in note and 'align="visits"' in note
 
 
 def test_shared_waves_are_not_own_days(full):
