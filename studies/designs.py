@@ -40,6 +40,7 @@ class Design(NamedTuple):
         )
         if self.visits:
             frame["time"] = rng.uniform(0.2, 1.8, (n, WAVES)).cumsum(axis=1).ravel()
+            frame["y"] = frame[ITEMS[0]]
             return blm.Panel(frame, "id", "time", align="visits")
         return blm.Panel(frame, "id", "time", cluster="cluster" if self.cluster_size else None)
 
