@@ -58,11 +58,11 @@ def single_start(name: str, path: Path, repeats: int) -> tuple[float, float, int
     return statistics.median(seconds), loglik, peak_bytes()
 
 
-def _msm(name: str, path: Path, repeats: int) -> tuple[float, float, str]:
+def _msm(name: str, path: Path) -> tuple[float, float, str]:
     asked = ["Rscript", "-e", "library(msm)"]
     if not shutil.which("Rscript") or subprocess.run(asked, capture_output=True).returncode:
         raise Unavailable("R with msm is not installed; Debian has r-cran-msm")
-    command = ["Rscript", ROOT / "benchmarks" / "peers" / "msm.R", path, name, str(repeats)]
+    command = ["Rscript", ROOT / "benchmarks" / "peers" / "msm.R", path, name]
     seconds, loglik, version = subprocess.check_output(command, text=True).split()
     return float(seconds), float(loglik), version
 
@@ -81,7 +81,7 @@ def _tenfold(settings: Settings) -> None:
         for subjects in small, 10 * small:
             apart("continuous:save", subjects, path := Path(folder) / "visits.csv")
             seconds, _, peak = apart(
-                "continuous:single_start", "cav_misclassified", path, settings.size(5, 1)
+                "continuous:single_start", "cav_misclassified", path, settings.size(3, 1)
             )
             found.append((seconds, f"{duration(seconds)} at {subjects:,}"))
     (few, peer), (many, ours) = found
@@ -105,9 +105,14 @@ def run(settings: Settings) -> None:
     for name, model in _MODELS.items():
         with report.attempt(name):
             path = Case("cav.csv", model).path(settings)
-            theirs, their_loglik, version = _msm(name, path, settings.size(3, 1))
-            ours, loglik, _ = apart("continuous:single_start", name, path, settings.size(21, 1))
-            check_equal("the log-likelihood of msm", loglik, their_loglik, 0.01)
+            rounds = []
+            # Taking turns puts both through the same changes in the machine's speed.
+            for _ in range(settings.size(5, 1)):
+                theirs, their_loglik, version = _msm(name, path)
+                ours, loglik, _ = apart("continuous:single_start", name, path, settings.size(15, 1))
+                check_equal("the log-likelihood of msm", loglik, their_loglik, 0.01)
+                rounds.append((ours, theirs))
+            ours, theirs = np.median(rounds, axis=0)
             peer = f"msm {version} {duration(theirs)}"
             report.row(name, duration(ours), peer, theirs / ours, Target(30))
     _tenfold(settings)

@@ -128,9 +128,11 @@ class Rates(Chain):
         schema, mask = context.schema, self._mask(context.states)
         if mask.any() and len(schema.times) - schema.first < 2:
             raise DataError("no subject has two rows, so no rate can be estimated; check the ids")
-        edges, periods = on_clock("breaks", list(self.breaks), schema.calendar), None
-        if len(edges):
-            names = [str(self.breaks[at]).removesuffix(" 00:00:00") for at in np.argsort(edges)]
+        edges, periods = np.empty(0), None
+        if len(self.breaks):
+            edges = on_clock("breaks", list(self.breaks), schema.calendar)
+            rising = (self.breaks[at] for at in np.argsort(edges).tolist())
+            names = [str(x).removesuffix(" 00:00:00") for x in rising]
             periods = context.axis("period", [*(f"to {x}" for x in names), f"after {names[-1]}"])
         timing = Timing(np.sort(edges), self._exact(context.states), schema.pace)
         table = RateTable(context, mask, timing, periods, "transition" if self.formula else None)

@@ -77,9 +77,8 @@ class Labels:
 
     def __init__(self, dims: Mapping[str, tuple[str, ...]], coords: Mapping[str, pd.Index]) -> None:
         self.dims = dims
-        self.axes = {
-            name: [coords[dim].astype(str).tolist() for dim in own] for name, own in dims.items()
-        }
+        texts = {dim: coords[dim].astype(str).tolist() for dim in set().union(*dims.values())}
+        self.axes = {name: [texts[dim] for dim in own] for name, own in dims.items()}
 
     def _shape(self, name: str) -> tuple[int, ...]:
         return tuple(map(len, self.axes[name]))

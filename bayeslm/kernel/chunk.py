@@ -151,7 +151,8 @@ class Packer:
         """
         exponential.INTERVALS.publish()
         which, example = distinct([rates, lengths], len(rates))
-        order = np.argsort(rates[example], kind="stable")
+        # Lengths in order take the same branches of the kernel one after another.
+        order = np.lexsort([lengths[example], rates[example]])
         rates, places = rates[example[order]], self._matrices((len(example), copies))
         first = np.flatnonzero(np.diff(rates, prepend=-1))
         stop, size = np.append(first[1:], len(rates))[: len(first)], self.states * self.stride

@@ -2,9 +2,10 @@
 
 For one Q, a step h is chosen so short that the Taylor series of exp(hQ) hardly cancels. Its terms,
 and the powers P(h), P(2h), P(4h) and so on, serve all that Q's intervals: t = (m + f)h takes the
-series at f, times one power for each binary digit of m. Each cell is then right relative to its
-own size, and no eigenvalue is needed. A matrix is k rows of ``stride`` numbers, and in the
-work array it has at least `WIDTH` rows, so that up to four states share loops of a fixed length.
+series at f, times one power for each binary digit of m. Where many intervals in a row have one m,
+the powers multiply the terms instead. Each cell is right relative to its own size, and no
+eigenvalue is needed. A matrix is k rows of ``stride`` numbers, and in the work array
+it has at least `WIDTH` rows, so that up to four states share loops of a fixed length.
 """
 
 from __future__ import annotations
@@ -19,7 +20,6 @@ from bayeslm.kernel.compiler import entry, inner, unrolled
 from bayeslm.kernel.linking import FLOATS, INTS, Deferred
 from bayeslm.kernel.simd import (
     WIDTH,
-    accumulate,
     fma,
     load,
     padded,
@@ -41,7 +41,7 @@ _BATCH = 100_000
 
 def work_size(k: int) -> int:
     """Room for the terms and the powers, their derivatives, and one interval's products."""
-    return (2 * (k + _EXTRA_TERMS) + 4 * _MOST_POWERS + 8) * max(k, WIDTH) * padded(k)
+    return (3 * (k + _EXTRA_TERMS) + 4 * _MOST_POWERS + 8) * max(k, WIDTH) * padded(k)
 
 
 @unrolled
@@ -81,23 +81,33 @@ def _transpose(n: int, stride: int, work: Floats, source: int, out: int) -> None
 
 
 @unrolled
-def _series(size: int, n_terms: int, work: Floats, f: float, out: int) -> None:
-    """Horner's rule on the terms, which come first in ``work``."""
-    for i in range(0, size, WIDTH):
-        value = load(work, (n_terms - 1) * size + i)
-        for at in range((n_terms - 2) * size + i, -1, -size):
-            value = fma(splat(f), value, load(work, at))
-        store(work, out + i, value)
+def _series(size: int, n_terms: int, work: Floats, terms: int, f: float, out: int) -> None:
+    """Horner's rule, on four vectors at once so that none waits. The last four may overlap."""
+    x, wide = splat(f), 4 * WIDTH
+    for first in range(0, size, wide):
+        i = min(first, size - wide)
+        a = b = c = d = splat(0.0)
+        for at in range(terms + (n_terms - 1) * size + i, terms - 1, -size):
+            a, b = fma(x, a, load(work, at)), fma(x, b, load(work, at + WIDTH))
+            c, d = fma(x, c, load(work, at + 2 * WIDTH)), fma(x, d, load(work, at + 3 * WIDTH))
+        store(work, out + i, a)
+        store(work, out + i + WIDTH, b)
+        store(work, out + i + 2 * WIDTH, c)
+        store(work, out + i + 3 * WIDTH, d)
 
 
 @unrolled
-def _pull_series(size: int, n_terms: int, work: Floats, f: float, source: int) -> None:
-    """Add to the derivatives for the terms, which follow those."""
+def _add(size: int, a: Floats, source: int, factor: float, b: Floats, out: int) -> None:
     for i in range(0, size, WIDTH):
-        value = load(work, source + i)
-        for term in range(n_terms + 1, 2 * n_terms):
-            value = value * splat(f)
-            accumulate(work, term * size + i, value)
+        store(b, out + i, fma(splat(factor), load(a, source + i), load(b, out + i)))
+
+
+@unrolled
+def _pull_series(size: int, n_terms: int, work: Floats, d_terms: int, f: float, d_sum: int) -> None:
+    power = 1.0
+    for at in range(d_terms, d_terms + n_terms * size, size):
+        _add(size, work, d_sum, power, work, at)
+        power *= f
 
 
 @unrolled
@@ -119,7 +129,7 @@ def _exponentials(
     """
     stride, n_terms, no, yes = (n + WIDTH - 1) // WIDTH * WIDTH, k + _EXTRA_TERMS, n < 0, n > 0
     size, used = n * stride, k * stride
-    d_terms, powers = n_terms * size, 2 * n_terms * size
+    terms, d_terms, moved, powers = 0 * size, n_terms * size, 2 * n_terms * size, 3 * n_terms * size
     d_powers, turned = powers + _MOST_POWERS * size, powers + 2 * _MOST_POWERS * size
     partial, own = powers + 3 * _MOST_POWERS * size, powers + (4 * _MOST_POWERS + 2) * size
     spare, d_own = own + size, own + 2 * size
@@ -135,7 +145,7 @@ def _exponentials(
         step, n_powers = math.nan, 0
     _clear(size, work, own)
     _copy(used, cells, rates, 1.0, work, own)
-    _clear(size, work, 0 * size)
+    _clear(size, work, terms)
     for u in range(n):
         poke(work, u * stride + u, 1.0)
     for term in range(1, n_terms):
@@ -145,7 +155,7 @@ def _exponentials(
         if at > powers:
             _product(n, work, at - size, no, at - size, at, no)
         else:
-            _series(size, n_terms, work, 1.0, at)
+            _series(size, n_terms, work, terms, 1.0, at)
         # Without this, each squaring would double the rounding error of a slow state's row.
         for row in range(at, at + size, stride):
             mass = splat(0.0)
@@ -157,27 +167,53 @@ def _exponentials(
     _clear(n_terms * size * pull, work, d_terms)
     _clear(n_powers * size * pull, work, d_powers)
 
-    for i in range(len(lengths)):
-        steps = peek(lengths, i) / step
-        whole, at = np.int64(steps) if n_powers else np.int64(0), partial
-        if whole or not pull:
-            _series(size, n_terms, work, steps - whole, partial)
-        for j in range(n_powers):
-            if whole >> j & 1:
-                _product(n, work, at, no, powers + j * size, at + size, no)
-                at += size
-        if not pull:
-            _copy(used, work, at, 1.0, cells, out + i * spacing)
-            continue
-        # Each product's derivative takes the place of that product, which is no longer needed.
-        _clear(size - used, work, at + used)
-        _copy(used, d_cells, out + i * spacing, 1.0, work, at)
-        for j in range(n_powers - 1, -1, -1):
-            if whole >> j & 1:
-                _product(n, work, at - size, yes, at, d_powers + j * size, yes)
-                _product(n, work, at, no, turned + j * size, at - size, no)
-                at -= size
-        _pull_series(size, n_terms, work, steps - whole, at)
+    stop = np.int64(0)
+    while stop < len(lengths):
+        first, whole = stop, np.int64(peek(lengths, stop) / step) if n_powers else np.int64(0)
+        stop += 1
+        while stop < len(lengths) and whole <= peek(lengths, stop) / step < whole + 1:
+            stop += 1
+        crowded = stop - first > n_terms
+        _clear(n_terms * size * crowded * pull, work, moved)
+        _clear(size, work, spare)
+        for i in range(first, stop if crowded and pull else first):
+            _copy(used, d_cells, out + i * spacing, 1.0, work, spare)
+            _pull_series(size, n_terms, work, moved, peek(lengths, i) / step - whole, spare)
+        # The powers multiply each term of a crowd, or else each interval's series.
+        for i in range(n_terms if crowded else stop - first):
+            f, at = 0.0 if crowded else peek(lengths, first + i) / step - whole, partial
+            if crowded:
+                _copy(size, work, i * size, 1.0, work, at)
+            elif whole or not pull:
+                _series(size, n_terms, work, terms, f, at)
+            for j in range(n_powers):
+                if whole >> j & 1:
+                    _product(n, work, at, no, powers + j * size, at + size, no)
+                    at += size
+            if not pull:
+                if crowded:
+                    _copy(size, work, at, 1.0, work, moved + i * size)
+                else:
+                    _copy(used, work, at, 1.0, cells, out + (first + i) * spacing)
+                continue
+            # Each product's derivative takes the place of that product, which is no longer needed.
+            if crowded:
+                _copy(size, work, moved + i * size, 1.0, work, at)
+            else:
+                _clear(size - used, work, at + used)
+                _copy(used, d_cells, out + (first + i) * spacing, 1.0, work, at)
+            for j in range(n_powers - 1, -1, -1):
+                if whole >> j & 1:
+                    _product(n, work, at - size, yes, at, d_powers + j * size, yes)
+                    _product(n, work, at, no, turned + j * size, at - size, no)
+                    at -= size
+            if crowded:
+                _add(size, work, at, 1.0, work, d_terms + i * size)
+            else:
+                _pull_series(size, n_terms, work, d_terms, f, at)
+        for i in range(first, stop if crowded and not pull else first):
+            _series(size, n_terms, work, moved, peek(lengths, i) / step - whole, spare)
+            _copy(used, work, spare, 1.0, cells, out + i * spacing)
     if not pull:
         return
 
@@ -185,7 +221,7 @@ def _exponentials(
         _product(n, work, powers + below, yes, d_powers + below + size, d_powers + below, yes)
         _product(n, work, d_powers + below + size, no, turned + below, d_powers + below, yes)
     if n_powers:
-        _pull_series(size, n_terms, work, 1.0, d_powers)
+        _pull_series(size, n_terms, work, d_terms, 1.0, d_powers)
     _transpose(n, stride, work, own, spare)
     _clear(size, work, d_own)
     _copy(used, d_cells, rates, 1.0, work, d_own)
@@ -202,19 +238,20 @@ def _joined(
     k: int, stride: int, join: Ints, columns: Floats, cells: Floats, d_cells: Floats, pull: bool
 ) -> None:
     left, right, out, kept = join[0], join[1], join[2], join[3] * stride
-    for cell in range(k * k):
-        u, v = cell // k * stride, cell % k
-        weight, value = peek(columns, kept + v), 0.0
-        for w in range(k if weight else 0):
-            first, second = left + u + w, right + w * stride + v
-            factor = peek(cells, second) if right else 1.0 * (v == w)
-            value += weight * peek(cells, first) * factor
-            if pull:
-                gain = weight * peek(d_cells, out + u + v)
-                poke(d_cells, first, peek(d_cells, first) + gain * factor)
-                if right:
-                    poke(d_cells, second, peek(d_cells, second) + gain * peek(cells, first))
-        poke(cells, out + u + v, value)
+    for v in range(k):
+        weight = peek(columns, kept + v)
+        for u in range(0, k * stride if weight else 0, stride):
+            value = 0.0
+            for w in range(k):
+                first, second = left + u + w, right + w * stride + v
+                factor = peek(cells, second) if right else 1.0 * (v == w)
+                value += weight * peek(cells, first) * factor
+                if pull:
+                    gain = weight * peek(d_cells, out + u + v)
+                    poke(d_cells, first, peek(d_cells, first) + gain * factor)
+                    if right:
+                        poke(d_cells, second, peek(d_cells, second) + gain * peek(cells, first))
+            poke(cells, out + u + v, value)
 
 
 @entry

@@ -40,7 +40,7 @@ def complete_information(
         block, information = bound.blocks[at], np.zeros((jacobian.shape[1],) * 2)
         scratch = block.chunk.inspect(theta, tape, backward=True)
         for index, function in enumerate(structure.functions):
-            base, slopes = (np.moveaxis(x, 0, -1) for x in function.split(jacobian.T))
+            base, slopes = (x.transpose(1, 2, 0) for x in function.split(jacobian.T))
             used = np.flatnonzero(base.any(axis=(0, 1)) | slopes.any(axis=(0, 1)))
             most = _SAMPLED_ROWS * _SAMPLED_BLOCKS // n_blocks * (1 + function.n_terms // 10)
             if len(used):
@@ -175,11 +175,10 @@ def damped_inverse(information: Floats, gradient: Floats, basis: Floats) -> Floa
     Near a boundary a parameter is exp(theta), and the true curvature is the gradient's size. Adding
     half of that keeps each step below about 2, and changes nothing at an interior maximum.
     """
-    local = basis.T @ np.nan_to_num(information) @ basis
-    diagonal = np.abs(np.diagonal(local))
-    local[np.diag_indices_from(local)] = (
-        diagonal * (1 + 1e-9) + 0.5 * np.abs(basis.T @ gradient) + 1e-9
-    )
-    scale = basis / np.sqrt(np.diagonal(local))
-    root = np.sqrt(np.diagonal(local))
+    if not np.isfinite(information).all():
+        information = np.nan_to_num(information)
+    local = basis.T @ information @ basis
+    diagonal = np.abs(np.diagonal(local)) * (1 + 1e-9) + 0.5 * np.abs(basis.T @ gradient) + 1e-9
+    np.fill_diagonal(local, diagonal)
+    scale = basis / (root := np.sqrt(diagonal))
     return scale @ np.linalg.solve(local / np.outer(root, root), scale.T)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,11 +18,12 @@ from bayeslm.parts.base import Table
 OPEN, ENTERS, OUTLIVES = range(3)
 
 
-def _zeros(structure: Structure) -> Iterator[tuple[Table, Bools, Bools]]:
+@lru_cache(maxsize=1)
+def _zeros(structure: Structure) -> list[tuple[Table, Bools, Bools]]:
     """Each table of one categorical item. Then, as (stratum, category, state): whether that state
     admits the category, and whether a simulation gives it.
     """
-    coefficients, levels = structure.generic_coefficients, structure.schema.levels
+    coefficients, levels, found = structure.generic_coefficients, structure.schema.levels, []
     for index, table in enumerate(structure.tables):
         if len(table.items) == 1 and table.items[0] in levels:
             function, size = structure.functions[index], len(levels[table.items[0]])
@@ -32,7 +33,8 @@ def _zeros(structure: Structure) -> Iterator[tuple[Table, Bools, Bools]]:
             data = np.tile(table.data([np.arange(size)]), (len(groups), 1))
             logs = function.tape(np.hstack([inputs, data])).reshape(len(groups), size, -1)
             given = structure.profile(index, coefficients, groups, x).reshape(len(groups), -1, size)
-            yield table, ~np.isneginf(logs), np.swapaxes(given, 1, 2) > 0
+            found.append((table, ~np.isneginf(logs), np.swapaxes(given, 1, 2) > 0))
+    return found
 
 
 def telling_items(structure: Structure) -> list[str]:

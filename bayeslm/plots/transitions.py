@@ -43,7 +43,7 @@ class _Matrix(NamedTuple):
     @property
     def reach(self) -> float:
         """What the widest arrow or the darkest shade stands for: 1, unless all moves are rare."""
-        largest = np.nanmax(self.estimate * (1 - np.eye(len(self.names))), initial=0.0)
+        largest = np.nanmax(self.estimate[~np.eye(len(self.names), dtype=bool)], initial=0.0)
         if self.rates:
             return 1.5 * float(largest) or 1.0
         return 1.0 if not 1e-12 < largest < 0.1 else 1.5 * float(largest)

@@ -1,5 +1,5 @@
 # Fits a model of the heart transplant panel with msm, and prints its seconds and log-likelihood.
-# Usage: Rscript msm.R FILE MODEL REPEATS
+# Usage: Rscript msm.R FILE MODEL
 suppressMessages(library(msm))
 arguments <- commandArgs(trailingOnly = TRUE)
 visits <- read.csv(arguments[1])
@@ -12,9 +12,6 @@ if (arguments[2] == "cav_misclassified") {
 }
 options$qmatrix <- rates
 
-seconds <- numeric(as.integer(arguments[3]))
-for (i in seq_along(seconds)) {
-  seconds[i] <- system.time(fit <- do.call(msm, options))[["elapsed"]]
-}
+seconds <- system.time(fit <- do.call(msm, options))[["elapsed"]]
 stopifnot(fit$foundse)
-cat(median(seconds), sprintf("%.6f", -fit$minus2loglik / 2), format(packageVersion("msm")))
+cat(seconds, sprintf("%.6f", -fit$minus2loglik / 2), format(packageVersion("msm")))

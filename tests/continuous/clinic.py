@@ -64,8 +64,10 @@ def all_paths(frame, initial, rates, emission, exact=()):
     """The log-likelihood of the item y; ``emission`` is (state, category)."""
     total, k = 0.0, len(initial)
     living = np.array([state not in exact for state in range(1, k + 1)])
+    # SciPy's shortcut for triangular matrices loses seven digits at nearly equal eigenvalues.
+    swap = np.ix_(*[[1, 0, *range(2, k)]] * 2)
     for _, own in frame.groupby("id"):
-        steps = [expm(rates * gap) for gap in np.diff(own["time"])]
+        steps = [expm(rates[swap] * gap)[swap] for gap in np.diff(own["time"])]
         steps = [np.where(living, p, p[:, living] @ rates[living]) for p in steps]
         paths = np.array(list(itertools.product(range(k), repeat=len(own))))
         chances = initial[paths[:, 0]] * emission[paths, own["y"].to_numpy(int)].prod(axis=1)

@@ -23,7 +23,13 @@ HARD = {
     "a million apart": np.array([[0, 1e3, 1e-3], [2e3, 0, 3e-3], [1e-3, 0, 0]]),
     "six states": _RNG.uniform(0.1, 1, (6, 6)) * np.triu(np.ones((6, 6)), -1),
 }
-GAPS = {"short": (1e-9, 1e-6), "usual": (0.1, 3), "long": (30, 300), "all": (1e-8, 300)}
+GAPS = {
+    "short": (1e-9, 1e-6),
+    "usual": (0.1, 3),
+    "long": (30, 300),
+    "all": (1e-8, 300),
+    "alike": (7, 7.01),
+}
 
 
 def _case(name, gaps, exact):

@@ -124,11 +124,12 @@ def test_a_forecast_before_a_death_knows_its_time():
 
 
 def test_simulated_deaths_have_their_distribution_and_end_the_rows():
-    planned = clinic.planned(4000).assign(x=1, time=np.tile([0, 0.5, 3, 4, 9, 200], 4000))
+    planned = clinic.planned(4000).assign(time=np.tile([0, 0.5, 3, 4, 9, 200], 4000))
+    planned["x"] = 1 * (planned["id"] > 100)
     frame = blm.simulate(clinic.model(), clinic.TRUTH, visits(planned), seed=1).frame
     assert frame.groupby("id")["s"].agg(lambda s: (s == 3).sum() == 1 and s.iloc[-1] == 3).all()
     rates, first = rates_at(clinic.TRUTH, 1), np.array(clinic.TRUTH["initial"])
-    deaths = frame.loc[frame["s"] == 3, "time"]
+    deaths = frame.loc[(frame["s"] == 3) & (frame["x"] == 1), "time"]
     test = stats.kstest(deaths, lambda t: (first @ expm(t[:, None, None] * rates))[:, 2])
     assert deaths.is_unique and test.pvalue > 0.01
 
@@ -185,7 +186,7 @@ def test_the_diagram_shows_rates_and_stays_and_the_shares_what_was_observed():
     fit = clinic.fit(formula=None)
     texts = " ".join(x.get_text() for x in blm.plots.transition_diagram(fit).texts)
     rates = fit.params["rate"].values
-    assert f"{rates[0, 1]:.3f}" in texts and f"mean {-1 / rates[0, 0]:.2f}" in texts
+    assert f"{rates[0, 1]:.3f}" in texts and f"mean stay {-1 / rates[0, 0]:.2f}" in texts
     assert "absorbing" in texts
     shares = fit.state_shares(elapsed=[0, 1, 2])
     drawn = [x.get_ydata() for x in blm.plots.state_shares(fit, elapsed=[0, 1, 2]).lines]
