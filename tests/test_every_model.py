@@ -140,8 +140,8 @@ def test_gradients_equal_finite_differences(name):
 
 @pytest.mark.parametrize("stretch", [1, 60], ids=["usual", "tiny_probabilities"])
 def test_cutting_sequences_in_two_changes_nothing(name, stretch, monkeypatch):
-    monkeypatch.setattr("bayeslm.kernel.tree._promising", lambda *_: True)
-    monkeypatch.setattr("bayeslm.kernel.tree._WORTHWHILE", np.inf)
+    monkeypatch.setattr("bayeslm.sequences.tree._promising", lambda *_: True)
+    monkeypatch.setattr("bayeslm.sequences.tree._WORTHWHILE", np.inf)
     structure, observations = table.fit(name)._estimate.read(table.panel(name, 40))
     whole, cut = (BoundModel(structure, observations, folded) for folded in (False, True))
     assert not np.array_equal(whole.blocks[0].chunk.nodes, cut.blocks[0].chunk.nodes)

@@ -13,12 +13,12 @@ import numpy as np
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.families.base import answered
-from bayeslm.kernel.tree import distinct
 from bayeslm.likelihood.starts import deterministic
 from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import Table
+from bayeslm.sequences.tree import distinct
 
 _MOST_CELLS = 600
 _EQUAL = 1e-7

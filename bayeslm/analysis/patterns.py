@@ -13,13 +13,13 @@ from bayeslm.data.grid import is_whole
 from bayeslm.errors import ModelError, warn
 from bayeslm.families.base import responses_of
 from bayeslm.hints import Executor, Seed
-from bayeslm.kernel.tree import distinct
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.limits import check_limit
 from bayeslm.model.description import covariates_of, max_lag
 from bayeslm.model.observations import Observations, changes
 from bayeslm.parallel import whole_number
 from bayeslm.results.fit import Fit, likelihood_maximum
+from bayeslm.sequences.tree import distinct
 from bayeslm.simulation.generator import refuse_design
 
 _MEND = "use residuals"

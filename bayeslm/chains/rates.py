@@ -130,7 +130,7 @@ class Rates(Chain):
             raise DataError("no subject has two rows, so no rate can be estimated; check the ids")
         edges, periods = np.empty(0), None
         if len(self.breaks):
-            edges = on_clock("breaks", list(self.breaks), schema.calendar)
+            edges = on_clock("breaks", list(self.breaks), schema.dial)
             rising = (self.breaks[at] for at in np.argsort(edges).tolist())
             names = [str(x).removesuffix(" 00:00:00") for x in rising]
             periods = context.axis("period", [*(f"to {x}" for x in names), f"after {names[-1]}"])

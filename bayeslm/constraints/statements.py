@@ -114,6 +114,22 @@ class Statements:
         found: Scalar = self.symbols.shown[cell[0]].values.flat[cell[1]]
         return found
 
+    def _is_move(self, cell: Cell) -> bool | None:
+        """Whether a cell of an array about rates is a move that can happen; else None."""
+        dims, array = self.symbols.shown[cell[0]]
+        rated = any(table.timing for table in self.symbols.tables) and cell[0].startswith("rate")
+        if not rated or dims[-2:] != ("from_state", "to_state"):
+            return None
+        *_, u, v = np.unravel_index(cell[1], array.shape)
+        return bool(u != v and is_traced(self._at(cell)))
+
+    def _sets(self, labels: Sequence[str]) -> list[list[Cell]]:
+        """An array about rates that stands alone means its moves: its zeros are no references."""
+        sets = self.labels.sets(labels)
+        if len(labels) > 1:
+            return sets
+        return [[cell for cell in sets[0] if self._is_move(cell) is not False] or sets[0]]
+
     def _read(self, fixed: Mapping[str, Partial], equal: Iterable[Sequence[str]]) -> None:
         for label, given in fixed.items():
             chosen, values = self.labels.values(label, given)
@@ -121,7 +137,7 @@ class Statements:
                 if not math.isnan(value):
                     self._words[cell] = self.labels.of(cell)
                     self.cells.fix(cell, value)
-        for cells in (cells for labels in equal for cells in self.labels.sets(labels)):
+        for cells in (cells for labels in equal for cells in self._sets(labels)):
             self._words |= {cell: self.labels.of(cell) for cell in cells}
             for cell in cells:
                 if (cell[0] in self.probabilities) != (cells[0][0] in self.probabilities):
@@ -185,6 +201,11 @@ class Statements:
             raise ModelError(f"{words} is a probability, so it cannot be fixed at {value:g}")
         if not is_traced(x):
             return
+        if cell[0] == "rate" and self._is_move(cell) is False and value >= 0:
+            raise ModelError(
+                f"{words} is minus the rate of leaving, so it cannot be fixed at {value:g}; write "
+                "nan there"
+            )
         inner: Scalar = x
         target, certain = value, probability and value in (0, 1)
         while (undone := self._undone(inner)) and not (undone[1][0] == ops.EXP and target < 0):

@@ -16,11 +16,21 @@ _YEAR = pd.Timedelta(days=365.25)
 _SECONDS = _YEAR.total_seconds()
 
 
-class Clock(NamedTuple):
-    """Numbers, NaN where a time is missing; and whether they stand for dates."""
+class Dial(NamedTuple):
+    """Whether some times are numbers, durations or dates; and any name of their time zone."""
 
+    kind: str = "numbers"
+    zone: str | None = None
+
+    @property
+    def in_years(self) -> bool:
+        return self.kind != "numbers"
+
+
+class Clock(NamedTuple):
+    #: NaN where a time is missing.
     values: Floats
-    calendar: bool
+    dial: Dial
 
 
 def _typed(times: pd.Series) -> pd.Series:
@@ -48,25 +58,38 @@ def _typed(times: pd.Series) -> pd.Series:
     return pd.Series(found).reindex(codes).reset_index(drop=True).infer_objects()
 
 
-def read_clock(times: pd.Series) -> Clock:
-    """A date without a time zone is taken to be in UTC."""
-    times = _typed(times)
+def _zone_of(dates: pd.Series) -> str | None:
+    try:
+        return str(pd.Timestamp(0, tz=str(dates.dt.tz)).tz) if dates.dt.tz else None
+    except (KeyError, ValueError):
+        return None
+
+
+def read_clock(times: pd.Series, zone: str | None = None) -> Clock:
+    """A date without a time zone is taken to be in ``zone``, or else in UTC."""
+    times, dial = _typed(times), Dial("durations")
     if times.dtype.kind not in "mM":
-        return Clock(times.to_numpy(float, na_value=np.nan), False)
-    calendar = times.dtype.kind == "M"
-    if calendar:
+        return Clock(times.to_numpy(float, na_value=np.nan), Dial())
+    if times.dtype.kind == "M":
+        if zone and times.dt.tz is None:
+            summer = np.ones(len(times), dtype=bool)
+            times = times.dt.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+        dial = Dial("dates", _zone_of(times))
         times = pd.Series(pd.to_datetime(times, utc=True)) - pd.Timestamp(0, tz="UTC").as_unit("s")
-    return Clock(times.dt.total_seconds().to_numpy(float, na_value=np.nan) / _SECONDS, calendar)
+    return Clock(times.dt.total_seconds().to_numpy(float, na_value=np.nan) / _SECONDS, dial)
 
 
-def on_clock(name: str, times: object, calendar: bool) -> Floats:
-    """The times in a user's argument ``name``, which must be of the panel's kind."""
+def on_clock(name: str, times: object, dial: Dial) -> Floats:
+    """The times in a user's argument ``name``: of the panel's kind, or years for durations."""
     listed = [times] if np.ndim(times) == 0 else times  # type: ignore[arg-type]
-    found = read_clock(pd.Series(listed, name=name))  # type: ignore[arg-type]
-    if not np.isfinite(found.values).all() or (len(found.values) and found.calendar != calendar):
-        kind = 'dates, such as "2020-01-31"' if calendar else "finite numbers"
-        raise DataError(f"{name} must hold {kind}, as the panel's time column does")
-    return found.values
+    values, found = read_clock(pd.Series(listed, name=name), dial.zone)  # type: ignore[arg-type]
+    fits = found.kind == dial.kind or (found.kind, dial.kind) == ("numbers", "durations")
+    if not np.isfinite(values).all() or (len(values) and not fits):
+        kinds = {"dates": 'dates, such as "2020-01-31"', "numbers": "finite numbers"}
+        raise DataError(
+            f"{name} must hold {kinds.get(dial.kind, dial.kind)}, as the panel's time column does"
+        )
+    return values
 
 
 def after(times: pd.Series, elapsed: Floats) -> pd.Series:

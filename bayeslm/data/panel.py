@@ -276,10 +276,8 @@ def facts_of(panel: Panel) -> dict[str, str]:
         "rows": f"{len(panel.frame):,}",
     }
     if grid.clock is not None:
-        first, last = map(
-            show, times_at(panel, np.array([grid.clock.argmin(), grid.clock.argmax()]))
-        )
-        first, last = (float(f"{x:.6g}") if isinstance(x, float) else x for x in (first, last))
+        ends = times_at(panel, np.array([grid.clock.argmin(), grid.clock.argmax()]))
+        first, last = (f"{x:.6g}" if isinstance(x, float) else show(x) for x in ends)
         facts["occasions"] = f"up to {len(panel.times):,} visits ({panel.time}: {first} to {last})"
     if missed := len(grid.row) - len(panel.frame):
         facts["missed waves"] = f"{missed:,}"

@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
-from bayeslm.data.clock import after, on_clock
+from bayeslm.data.clock import Dial, after, on_clock, read_clock
 from bayeslm.data.frames import find_column, to_pandas
-from bayeslm.data.labels import match_levels, show
+from bayeslm.data.labels import match_levels, show, show_all
 from bayeslm.data.panel import Panel, times_at
 from bayeslm.decoding.decoder import Decoder, labelled
 from bayeslm.decoding.forecasts import forecast_columns, read_future, summed_out
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.hints import Frame, Moments
-from bayeslm.model.description import max_lag
+from bayeslm.model.description import covariates_of, max_lag
 from bayeslm.model.intervals import clock_of
-from bayeslm.model.moments import at_moments
-from bayeslm.model.observations import Observations
+from bayeslm.model.moments import at_moments, with_own_rows
+from bayeslm.model.observations import Observations, changes
 from bayeslm.model.structure import Structure
+from bayeslm.parts.schema import Schema
 from bayeslm.simulation.generator import fed_back
 
 
@@ -32,11 +33,20 @@ def _subjects(panel: Panel, ids: pd.Series, name: str) -> Ints:
     return places
 
 
-def _with_future(observations: Observations, future: Frame, calendar: bool) -> Observations:
+def _with_future(observations: Observations, future: Frame, dial: Dial) -> Observations:
     """With more rows, whose covariates come into force at their times."""
     panel, given = copy.copy(observations.panel), read_future(future, observations)
     subjects = _subjects(panel, given.pop(panel.id), "future")
-    clock, last = on_clock("future", given[panel.time], calendar), panel.grid.offsets[1:] - 1
+    needed = [x for x in covariates_of(observations.model) if x not in (panel.id, panel.time)]
+    unread = [x for x in to_pandas(future).columns if x not in panel.frame]
+    if needed and len(given.columns) == 1:
+        raise DataError(f"future has none of the covariates {show_all(needed)}; check its columns")
+    if unread and (absent := [x for x in needed if x not in given and changes(panel, x)]):
+        warn(
+            f"future has {show_all(unread)} but no {show_all(absent)}, so the last known values "
+            "are carried; check its column names"
+        )
+    clock, last = on_clock("future", given[panel.time], dial), panel.grid.offsets[1:] - 1
     for cell in last[subjects][clock <= clock_of(panel)[last[subjects]]][:1]:
         raise DataError(f"future must come after the row of {panel.describe_cell(cell)}; cut it")
     rows = panel.frame.iloc[panel.grid.row[last[subjects]]].reset_index(drop=True)
@@ -66,6 +76,23 @@ def _wanted(panel: Panel, steps: int, at: Moments | None) -> tuple[Ints, pd.Seri
     return everybody.repeat(len(times)), times.iloc[each].reset_index(drop=True)
 
 
+def _as_asked(
+    schema: Schema, observations: Observations, cells: Ints, times: pd.Series, latest: Ints
+) -> Panel:
+    """The panel for the responses at some ``cells``, which have these ``times``.
+
+    Each belongs to the wave before it. After a subject's ``latest`` visit, it is the next one.
+    """
+    panel = with_own_rows(observations.panel, cells, {observations.panel.time: times.array})
+    grid, occasion = panel.grid, panel.grid.occasion.copy()
+    occasion[cells] = np.minimum(occasion[cells], latest[grid.subject_of(cells)] + 1)
+    if not schema.visits:
+        waves = read_clock(pd.Series(schema.times)).values
+        occasion[cells] = np.maximum(np.searchsorted(waves, clock_of(panel)[cells], "right") - 1, 0)
+    panel.grid = dataclasses.replace(grid, occasion=occasion)
+    return panel
+
+
 def forecast_at(
     structure: Structure,
     observations: Observations,
@@ -75,14 +102,14 @@ def forecast_at(
     future: Frame | None,
 ) -> pd.DataFrame:
     """Without ``at``, after so many ``steps`` of one unit of time."""
-    model, panel, calendar = structure.model, observations.panel, structure.schema.calendar
+    model, panel, dial = structure.model, observations.panel, structure.schema.dial
     if max_lag(model) or fed_back(model, [family.formula for family in model.measurement]):
         raise ModelError(
             "this model's responses depend on other responses or on lags, which have no values "
             "between visits; use probabilities_at(elapsed=...) for the states"
         )
     subjects, times = _wanted(panel, steps, at)
-    clock = on_clock("at", times, calendar)
+    clock = on_clock("at", times, dial)
     begun = clock >= clock_of(panel)[observations.start[subjects]]
     if not begun.any():
         raise DataError("at has no time from any subject's first row on; give later ones")
@@ -95,10 +122,12 @@ def forecast_at(
     for key, terms in structure.schema.terms.items():
         observations.covariates(key, terms)
     if future is not None:
-        observations = _with_future(observations, future, calendar)
+        observations = _with_future(observations, future, dial)
     observations, cells = at_moments(observations, subjects[begun], clock[begun])
-    distinct, back = np.unique(cells, return_inverse=True)
-    states, responses = summed_out(Decoder(structure, observations), thetas, distinct)
+    distinct, example, back = np.unique(cells, return_index=True, return_inverse=True)
+    latest = panel.grid.occasion[panel.grid.offsets[1:] - 1]
+    asked = _as_asked(structure.schema, observations, distinct, times[begun].iloc[example], latest)
+    states, responses = summed_out(Decoder(structure, observations), thetas, distinct, asked)
     columns = {"step": np.resize(np.arange(1, steps + 1), len(cells))} if at is None else {}
     found = forecast_columns(structure, states[back], {x: y[back] for x, y in responses.items()})
     keys = {panel.id: panel.ids[subjects[begun]], panel.time: pd.Index(times[begun])}

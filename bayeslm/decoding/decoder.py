@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from bayeslm.arrays import Floats, Ints
 from bayeslm.data.panel import occasion_name, times_at
 from bayeslm.errors import DataError, ModelError, warn
-from bayeslm.kernel import likelihood, paths
+from bayeslm.kernel import likelihood
 from bayeslm.kernel.dense import forward_backward
 from bayeslm.kernel.selftest import check_dense
 from bayeslm.kernel.simd import padded
@@ -23,6 +23,7 @@ from bayeslm.model.endings import ENTERS, OUTLIVES
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import moved
 from bayeslm.model.structure import Structure
+from bayeslm.sequences import paths
 from bayeslm.simulation.generator import fed_back
 from bayeslm.simulation.replicates import Replicator, StateSource
 
@@ -123,7 +124,7 @@ class Decoder:
         )
 
     def _logs(self, found: _Evaluated, batch: _Batch) -> tuple[Floats, Floats]:
-        """The ``first`` and ``moves`` of `bayeslm.kernel.paths`."""
+        """The ``first`` and ``moves`` of `bayeslm.sequences.paths`."""
         initial, transition, log_emission = self.arrays(found, batch)
         posterior = found.posterior[batch.members]
         with np.errstate(divide="ignore", invalid="ignore"):

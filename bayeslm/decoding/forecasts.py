@@ -16,16 +16,16 @@ from bayeslm.decoding.decoder import Decoder, probability_columns
 from bayeslm.decoding.expected import Expected
 from bayeslm.errors import DataError, warn
 from bayeslm.hints import Frame
-from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import covering
 from bayeslm.model.description import covariates_of, formulas_of, items_of, max_lag
 from bayeslm.model.endings import telling_items
-from bayeslm.model.intervals import clock_of, has_dates, is_continuous, read_at
+from bayeslm.model.intervals import clock_of, dial_of, is_continuous, read_at
 from bayeslm.model.observations import Observations, changes, missing_covariates
 from bayeslm.model.occasions import later_times, moved, relaid, row_places
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
 from bayeslm.parts.schema import Schema
+from bayeslm.sequences.tree import ranges
 from bayeslm.simulation.generator import Generator, copies, fed_back
 
 #: Simulated futures for each subject when responses feed back, unless that is too many rows.
@@ -55,7 +55,7 @@ def _next_visits(panel: Panel, steps: int, future: pd.DataFrame | None) -> pd.Se
     if future is None:
         return take(panel.frame[panel.time], rows.ravel())
     subject = match_levels(future[panel.id], panel.ids.tolist())
-    clock = on_clock("future", future[panel.time], has_dates(panel))
+    clock = on_clock("future", future[panel.time], dial_of(panel))
     later = (subject >= 0) & (clock > clock_of(panel)[panel.grid.offsets[subject + 1] - 1])
     order = np.flatnonzero(later)[np.lexsort([clock[later], subject[later]])]
     step = np.arange(len(order)) - np.searchsorted(subject[order], subject[order])
@@ -187,13 +187,18 @@ def forecast_columns(
     return columns
 
 
-def summed_out(decoder: Decoder, thetas: Floats, cells: Ints) -> tuple[Floats, dict[str, Floats]]:
-    """The states' probabilities and the expected responses at some ``cells``, which rise."""
+def summed_out(
+    decoder: Decoder, thetas: Floats, cells: Ints, panel: Panel | None = None
+) -> tuple[Floats, dict[str, Floats]]:
+    """The states' probabilities and the expected responses at some ``cells``, which rise.
+
+    A ``panel`` gives the responses other covariates and occasions than the decoder's.
+    """
     structure, n_nodes = decoder.structure, decoder.shape[1]
     k, timing = structure.model.states, structure.timing
     living = np.ones(k, dtype=bool) if timing is None else ~timing.exact
     telling = [] if living.all() else telling_items(structure)
-    expected = Expected(structure, decoder.observations.panel, cells)
+    expected = Expected(structure, decoder.observations.panel if panel is None else panel, cells)
     states, responses = np.zeros((len(cells), k)), dict[str, Array]()
     place_of = moved(np.arange(len(cells)), cells, len(decoder.observations.panel.grid.row))
     for theta in thetas:

@@ -268,6 +268,5 @@ class Estimate:
         model = self.model
         classes = f", {model.clusters.classes} classes" if model.clusters else ""
         states = f"{model.states} state{'s' * (model.states > 1)}"
-        return (
-            f"{states}{classes}, {self.n_subjects:,.10g} subjects, {self.structure.size} parameters"
-        )
+        parameters = f"{self.structure.size} parameter{'s' * (self.structure.size != 1)}"
+        return f"{states}{classes}, {self.n_subjects:,.10g} subjects, {parameters}"

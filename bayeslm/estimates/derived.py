@@ -17,16 +17,16 @@ from bayeslm.errors import ModelError, warn
 from bayeslm.families.base import leaving_indicators
 from bayeslm.formulas import check_formula
 from bayeslm.hints import Group
-from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import read_other
 from bayeslm.model.description import covariates_of, items_of, max_lag
 from bayeslm.model.groups import Memberships, chosen_groups
 from bayeslm.model.intervals import clock_of
-from bayeslm.model.moments import at_moments, elapsed_of
+from bayeslm.model.moments import ageing, at_moments, elapsed_of, followed_for
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import moved, run_on
 from bayeslm.model.structure import Structure
 from bayeslm.pooling.integral import stratified
+from bayeslm.sequences.tree import ranges
 from bayeslm.simulation.generator import fed_back
 from bayeslm.simulation.replicates import Replicator
 
@@ -53,14 +53,31 @@ def follow_up(observations: Observations) -> Floats:
     return np.array([float(f"{step * n:.6g}") for n in range(int(longest / step) + 1)])
 
 
+def _changing(structure: Structure, observations: Observations) -> list[str]:
+    """The covariates of the moves that change over time, and are no responses."""
+    formula = structure.model.transition.formula
+    used = set(check_formula(formula).columns if formula else ()) - set(items_of(structure.model))
+    names = dict.fromkeys([*structure.schema.changing, observations.panel.time])
+    return [name for name in names if name in used]
+
+
 def _at_spans(
     structure: Structure, observations: Observations, elapsed: Floats, whole: bool
 ) -> tuple[Observations, Ints]:
     """With cells after these spans of each chain, and those; ``whole`` keeps all the old ones."""
     assert structure.timing is not None
-    panel, subjects = copy.copy(observations.panel), observations.subjects
     if whole and max_lag(structure.model):
         raise ModelError("lags have no values between visits, so this model has no such shares")
+    changing, ages = _changing(structure, observations), ageing(observations)
+    ends = elapsed_of(observations)[observations.stop[observations.subjects] - 1]
+    for name in (x for x in changing if x not in ages and ends.min() < elapsed.max()):
+        warn(
+            f"{name!r} changes over time and is unknown after a subject's last row, so the shares "
+            "use its last value, and may differ from the observed even if the model is right"
+        )
+    if ages.keys() & changing:
+        observations = followed_for(observations, elapsed.max())
+    panel, subjects = copy.copy(observations.panel), observations.subjects
     kept = np.full(len(panel.grid.row), whole or bool(covariates_of(structure.model)))
     kept[ranges(panel.grid.offsets[:-1], observations.start - panel.grid.offsets[:-1])] = True
     kept[observations.start[observations.start < panel.grid.offsets[1:]]] = True
@@ -74,12 +91,10 @@ def _at_spans(
 
 def _if_nobody_left(structure: Structure, observations: Observations) -> Observations:
     """Everybody, with rows up to the last time."""
-    panel, formula = observations.panel, structure.model.transition.formula
-    grid, used = panel.grid, set(check_formula(formula).columns if formula else ())
-    used -= {panel.time, *items_of(structure.model)}
+    panel, grid = observations.panel, observations.panel.grid
     ended = (grid.occasion[grid.offsets[1:] - 1] < len(panel.times) - 1).any()
     later = ranges(observations.stop, grid.offsets[1:] - observations.stop)
-    for name in (name for name in structure.schema.changing if name in used):
+    for name in (name for name in _changing(structure, observations) if name != panel.time):
         if ended or panel.column(name, later).isna().any():
             warn(
                 f"{name!r} changes over time and is unknown for those who left, so their last "

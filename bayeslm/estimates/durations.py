@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayeslm.arrays import Bools, Floats
-from bayeslm.data.clock import on_clock, read_clock
+from bayeslm.data.clock import Dial, on_clock, read_clock
 from bayeslm.errors import DataError, ModelError
 from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.derived import Limits
@@ -40,13 +40,13 @@ def absorbing(structure: Structure) -> Bools:
     return ~moves.reshape(-1, *moves.shape[-2:]).any(axis=(0, 2))
 
 
-def lengths_of(name: str, given: ArrayLike, calendar: bool) -> Floats:
-    """Spans of time in the panel's unit. Between dates, they may be durations."""
+def lengths_of(name: str, given: ArrayLike, dial: Dial) -> Floats:
+    """Spans of time in the panel's unit. Where that is years, they may be durations."""
     listed = pd.Series([given] if np.ndim(given) == 0 else given, name=name)  # type: ignore[arg-type]
-    found, dates = read_clock(listed)
-    if listed.dtype.kind == "m" and not calendar:
+    found, (kind, _) = read_clock(listed)
+    if kind == "durations" and not dial.in_years:
         raise DataError(f"{name} must be a number, in the unit of the panel's times")
-    if dates or not len(found) or not ((found >= 0) & np.isfinite(found)).all():
+    if kind == "dates" or not len(found) or not ((found >= 0) & np.isfinite(found)).all():
         raise DataError(f"{name} must be finite spans of time, zero or more, not {given!r}")
     return found
 
@@ -109,13 +109,13 @@ class Durations:
     def _spans(self, name: str, given: ArrayLike) -> tuple[dict[str, pd.Index], Floats]:
         """The axis of some spans, and their lengths as (span, period)."""
         structure = self.estimate.structure
-        timing, calendar = timing_of(structure, name), structure.schema.calendar
-        lengths = lengths_of(name, given, calendar)
+        timing, dial = timing_of(structure, name), structure.schema.dial
+        lengths = lengths_of(name, given, dial)
         if self.since is None:
             return {name: pd.Index(lengths)}, lengths[:, None]
         if np.ndim(self.since):  # type: ignore[arg-type]
             raise DataError(f"since must be one time, not {self.since!r}")
-        edges = timing.edges - on_clock("since", self.since, calendar)
+        edges = timing.edges - on_clock("since", self.since, dial)
         return {name: pd.Index(lengths)}, by_period(edges, 0 * lengths, lengths)
 
     def _pieces(self, rates: Floats) -> Floats:

@@ -15,7 +15,7 @@ from bayeslm.kernel import exponential, recursion, rows, tape
 from bayeslm.kernel import likelihood as at
 from bayeslm.kernel.simd import LANES, padded
 from bayeslm.kernel.trace import Tape
-from bayeslm.kernel.tree import Tree, distinct
+from bayeslm.sequences.tree import Tree, distinct
 
 _NOTHING, _NO_EFFECTS = np.empty(0), np.empty(0, dtype=np.int64)
 #: Scratch arrays between these lengths are kept for the next call. The system would hand out

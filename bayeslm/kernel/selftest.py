@@ -14,7 +14,7 @@ from bayeslm.arrays import Floats
 from bayeslm.kernel.chunk import Packer, RowFunction, Units
 from bayeslm.kernel.exponential import exponential
 from bayeslm.kernel.trace import Recorder, exp, log
-from bayeslm.kernel.tree import grow
+from bayeslm.sequences.tree import grow
 
 #: One subject's two occasions in a chain of two states.
 _INITIAL = np.array([0.3, 0.7])

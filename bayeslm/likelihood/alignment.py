@@ -18,12 +18,12 @@ from bayeslm.arrays import Floats, Ints
 from bayeslm.data.labels import show
 from bayeslm.kernel import likelihood
 from bayeslm.kernel.simd import padded
-from bayeslm.kernel.tree import ranges
 from bayeslm.likelihood.binding import BoundModel
 from bayeslm.likelihood.labels import Labeller, Order, Scope
 from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations
 from bayeslm.parameters.relabelling import Relabelling
+from bayeslm.sequences.tree import ranges
 
 #: States are followed at about this many occasions, chosen among the subjects of a larger pool.
 _PROBED_CELLS, _POOLED_CELLS = 1_200, 100_000

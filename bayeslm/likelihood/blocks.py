@@ -12,7 +12,6 @@ from bayeslm.errors import DataError
 from bayeslm.families.base import answered
 from bayeslm.kernel.chunk import Chunk, Packer, Units
 from bayeslm.kernel.simd import padded
-from bayeslm.kernel.tree import distinct, fold, grow, ranges
 from bayeslm.model.endings import ENTERS, OPEN, OUTLIVES, endings
 from bayeslm.model.groups import Memberships
 from bayeslm.model.intervals import by_period, clock_of
@@ -21,6 +20,7 @@ from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
 from bayeslm.parts.base import Table
+from bayeslm.sequences.tree import distinct, fold, grow, ranges
 
 #: A block's work arrays should fit in the processor's last cache, whatever the panel's size.
 _BLOCK_NODES = 32_768

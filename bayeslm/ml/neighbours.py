@@ -242,13 +242,14 @@ def renumberings(labeller: Labeller, theta: Floats) -> list[Floats]:
     """Starts at which the constraints, or the known states, fall on other states or classes.
 
     Of up to four labels all orders are tried, and of more the exchanges of two. A state that the
-    responses always show keeps its number.
+    responses always show keeps its number, as do stayers.
     """
     moves, found = _Moves(labeller, theta, np.random.default_rng(0)), []
     for scope in (labeller.state_scopes[0], labeller.class_scope):
         swaps = [_with(scope.same, {a: b, b: a}) for a, b in combinations(scope.same, 2)]
         orders = permutations(scope.same) if len(scope.same) <= _ALL_ORDERS else swaps
-        shown = _shown(labeller.bound, theta) if scope.kind == "states" else ()
+        stayers = scope.same[-1:] * labeller.structure.context.stayers
+        shown = _shown(labeller.bound, theta) if scope.kind == "states" else stayers
         orders = [order for order in orders if all(order[u] == u for u in shown)]
         found += [moves.renumber(scope.relabelling(x)) for x in orders if not scope.allows(x)]
     return [labeller.structure.theta(values, _FLOOR / 10) for values in found]

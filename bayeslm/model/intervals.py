@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.chains.base import traits
-from bayeslm.data.clock import read_clock
+from bayeslm.data.clock import Dial, read_clock
 from bayeslm.data.grid import Grid
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, ModelError
@@ -35,8 +35,8 @@ def clock_of(panel: Panel) -> Floats:
     return waves[panel.grid.occasion]
 
 
-def has_dates(panel: Panel) -> bool:
-    return read_clock(panel.frame[panel.time].drop_duplicates()[:200]).calendar
+def dial_of(panel: Panel) -> Dial:
+    return read_clock(panel.frame[panel.time].drop_duplicates()[:200]).dial
 
 
 def read_at(model: Description, panel: Panel, key: str, cells: Ints) -> Ints:

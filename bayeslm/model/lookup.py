@@ -12,8 +12,8 @@ from bayeslm.data.frames import find_column
 from bayeslm.data.labels import as_levels, factorize, match_levels, show
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError
-from bayeslm.kernel.tree import distinct
 from bayeslm.model.effects import Effects, Rows
+from bayeslm.sequences.tree import distinct
 
 
 def is_id(panel: Panel, column: str) -> bool:

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats, Ints
-from bayeslm.kernel.tree import ranges
+from bayeslm.arrays import Array, Bools, Floats, Ints
+from bayeslm.data.frames import find_column
+from bayeslm.data.panel import Panel
+from bayeslm.model.description import covariates_of, items_of
 from bayeslm.model.intervals import clock_of
 from bayeslm.model.observations import Observations
 from bayeslm.model.occasions import moved
+from bayeslm.sequences.tree import ranges
+
+#: A covariate runs with the clock if that leaves less than this share of its changes' variance.
+_OFF_THE_CLOCK = 1e-3
+_MOST_ADDED_VISITS = 500
 
 
 def elapsed_of(observations: Observations) -> Floats:
@@ -71,6 +79,56 @@ def at_moments(
     return Observations(observations.model, panel, responses, start, stop), cells
 
 
+def with_own_rows(panel: Panel, cells: Ints, columns: Mapping[str, Array]) -> Panel:
+    """The panel in which some ``cells`` have copies of their rows, with these ``columns``."""
+    other, row = copy.copy(panel), panel.grid.row.copy()
+    rows = panel.frame.iloc[row[cells]].reset_index(drop=True)
+    for name, values in columns.items():
+        rows[find_column(rows.columns, name)] = values
+    row[cells] = len(panel.frame) + np.arange(len(cells))
+    other.frame = pd.concat([panel.frame, rows], ignore_index=True)
+    other.grid = dataclasses.replace(panel.grid, row=row)
+    return other
+
+
+def ageing(observations: Observations) -> dict[str, tuple[Floats, float]]:
+    """The covariates that run with the clock, as age does: each subject's at 0, and a slope."""
+    panel, model, found = observations.panel, observations.model, {}
+    clock, subject = clock_of(panel), panel.grid.subject_of(np.arange(len(panel.grid.row)))
+    for name in set(covariates_of(model)) - set(items_of(model)):
+        if (column := panel.column(name)).dtype.kind not in "iuf":
+            continue
+        pairs = pd.DataFrame({"x": column.to_numpy(float, na_value=np.nan), "t": clock}).dropna()
+        own = pairs.groupby(subject[pairs.index])
+        x, t = (pairs - own.transform("first")).to_numpy().T
+        if (x @ t) ** 2 > (1 - _OFF_THE_CLOCK) * (x @ x) * (t @ t):
+            slope, means = x @ t / (t @ t), own.mean().reindex(range(len(panel.ids)))
+            found[name] = (means["x"] - slope * means["t"]).to_numpy(), float(slope)
+    return found
+
+
+def _aged(before: Observations, longer: Observations, cells: Ints) -> Observations:
+    """``longer``, whose new ``cells`` get the covariates that were `ageing` in ``before``."""
+    subject, clock = longer.panel.grid.subject_of(cells), clock_of(longer.panel)[cells]
+    columns = {name: at[subject] + slope * clock for name, (at, slope) in ageing(before).items()}
+    panel = with_own_rows(longer.panel, cells, columns) if columns else longer.panel
+    return dataclasses.replace(longer, panel=panel)
+
+
+def followed_for(observations: Observations, span: float) -> Observations:
+    """With evenly spaced visits after each subject's last, up to ``span``, at which they age."""
+    elapsed, subjects = elapsed_of(observations), observations.subjects
+    last, gaps = observations.stop[subjects] - 1, np.maximum(np.diff(elapsed), 0)
+    if not gaps.any():
+        return observations
+    # This gap leaves the covariates as much out of date as they usually are.
+    gap = max(gaps @ gaps / gaps.sum(), span / _MOST_ADDED_VISITS)
+    counts = np.maximum((span - elapsed[last]) // gap, 0).astype(int)
+    steps = ranges(np.ones(len(counts), dtype=int), counts)
+    clock = clock_of(observations.panel)[last].repeat(counts) + gap * steps
+    return _aged(observations, *at_moments(observations, subjects.repeat(counts), clock))
+
+
 def had_they_lived(observations: Observations, dead: Bools) -> tuple[Observations, Ints]:
     """The visits that would have followed, in place of the cells at which subjects are ``dead``.
 
@@ -102,6 +160,7 @@ def had_they_lived(observations: Observations, dead: Bools) -> tuple[Observation
     kept[last[died]] = False
     moments = clock[observations.start[subjects]] + elapsed[timed]
     longer_lives, cells = at_moments(observations, subjects, moments, kept=kept)
+    longer_lives = _aged(observations, longer_lives, np.unique(cells))
     shift = longer_lives.panel.grid.offsets[:-1] - grid.offsets[:-1]
     places = np.arange(len(dead)) + np.repeat(shift, np.diff(grid.offsets))
     size = len(longer_lives.panel.grid.row)

@@ -32,7 +32,7 @@ from bayeslm.model.description import (
     term_keys,
 )
 from bayeslm.model.groups import learn_groups, subject_groups
-from bayeslm.model.intervals import check_alignment, has_dates, is_continuous, pace_of, read_at
+from bayeslm.model.intervals import check_alignment, dial_of, is_continuous, pace_of, read_at
 from bayeslm.model.lookup import learn_pools, ungrouped
 from bayeslm.parts.schema import Schema
 
@@ -269,7 +269,7 @@ def with_time(schema: Schema, observations: Observations) -> Schema:
     if not is_continuous(observations.model):
         return schema
     pace = pace_of(panel, observations.cells("transition"))
-    return dataclasses.replace(schema, pace=pace, calendar=has_dates(panel))
+    return dataclasses.replace(schema, pace=pace, dial=dial_of(panel))
 
 
 def changes(panel: Panel, name: str) -> bool:

@@ -15,11 +15,11 @@ from bayeslm.data.labels import show_all
 from bayeslm.data.panel import Panel
 from bayeslm.errors import DataError, warn
 from bayeslm.families.base import leaving_indicators
-from bayeslm.kernel.tree import ranges
 from bayeslm.model.description import Description, covariates_of, items_of, max_lag
-from bayeslm.model.intervals import has_dates, is_continuous
+from bayeslm.model.intervals import dial_of, is_continuous
 from bayeslm.model.observations import Observations, check_panel
 from bayeslm.parts.schema import Schema
+from bayeslm.sequences.tree import ranges
 
 
 def relaid(
@@ -110,12 +110,23 @@ def like_fitted(model: Description, panel: Panel, schema: Schema, timeless: bool
         raise DataError(
             'the fit\'s parameters go by wave, so make the panel without align="visits"'
         )
-    if is_continuous(model) and has_dates(panel) != schema.calendar:
-        kind = "dates" if schema.calendar else "numbers"
+    if is_continuous(model) and dial_of(panel).kind != (kind := schema.dial.kind):
         raise DataError(f"the fit's times were {kind}; give {panel.time!r} as {kind} too")
-    if visits or (is_continuous(model) and timeless and not leaving_indicators(model.measurement)):
+    if visits:
         return panel
+    if is_continuous(model) and timeless and not leaving_indicators(model.measurement):
+        return _from_first_wave(panel, schema.times)
     return on_fitted_times(panel, schema.times, timeless)
+
+
+def _from_first_wave(panel: Panel, times: pd.Index) -> Panel:
+    """A panel that begins during the fit's ``times`` gets the earlier ones, where chains start."""
+    ours, theirs = (read_clock(pd.Series(x, name=panel.time)).values for x in (times, panel.times))
+    if not ours[0] < theirs[0] <= ours[-1]:
+        return panel
+    earlier, (subject, occasion) = times[ours < theirs[0]], row_places(panel)
+    joined = pd.Index([*earlier, *panel.times])
+    return relaid(panel, panel.frame, subject, occasion + len(earlier), joined)
 
 
 def moved(response: Array, places: Ints, size: int) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from bayeslm.data import labels
+from bayeslm.data.clock import Dial
 from bayeslm.formulas import Terms
 from bayeslm.plain import Plain
 
@@ -35,9 +36,9 @@ class Schema:
     pools: dict[str, pd.Index] = field(default_factory=dict)
     #: Whether the ``times`` number each subject's own visits.
     visits: bool = False
-    #: For a chain in continuous time: a typical gap, and whether its times are dates.
+    #: For a chain in continuous time: a typical gap, and what kind its times are of.
     pace: float = 1.0
-    calendar: bool = False
+    dial: Dial = field(default_factory=Dial)
 
     def to_dict(self) -> dict[str, Plain]:
         return {
@@ -53,7 +54,7 @@ class Schema:
             "pools": {column: labels.to_json(found) for column, found in self.pools.items()},
             "visits": self.visits,
             "pace": self.pace,
-            "calendar": self.calendar,
+            "dial": list(self.dial),
         }
 
     @classmethod
@@ -71,5 +72,5 @@ class Schema:
             {column: labels.from_json(found) for column, found in saved.get("pools", {}).items()},
             bool(saved.get("visits", False)),
             float(saved.get("pace", 1.0)),
-            bool(saved.get("calendar", False)),
+            Dial(*saved.get("dial", ())),
         )

@@ -50,7 +50,7 @@ def time_name(result: Result) -> str:
 def units(result: Result) -> str:
     """Those of the spans of time under `Rates`."""
     estimate = estimate_of(result)
-    return "Years" if estimate.structure.schema.calendar else str(estimate.roles["time"])
+    return "Years" if estimate.structure.schema.dial.in_years else str(estimate.roles["time"])
 
 
 def numbered(noun: str, count: int, labels: Labels) -> list[str]:

@@ -1,8 +1,8 @@
 """Each group's integral over its effects, and draws of them, by importance sampling.
 
 The points are a Sobol sequence, shifted at random in each group so that the groups' errors do not
-add up. Most come from Laplace's normal at each peak. The rest come from the prior, which has the
-longer tails of a small group.
+add up. Most come from Laplace's normal at each peak. The rest come from a widened prior, which
+reaches the longer tails of a small group, and any shoulder that is not quite a peak.
 """
 
 from __future__ import annotations
@@ -108,14 +108,15 @@ class Integral:
                 for (centre, shape), own in zip(normals, self.points, strict=True)
             ]
         )
-        drawn[:, self.from_prior] = self.points[:, self.from_prior]
+        wider = 1 + 1 / (width := drawn.shape[-1])
+        drawn[:, self.from_prior] = wider * self.points[:, self.from_prior]
         z = np.concatenate(drawn)
         each = np.array([shape.log_density(z - centre) for centre, shape in normals])
         masses = np.array([x.values + y[self.column].log_volume for x, y in tops])
         normal = _log_mean(each + (masses - _log_mean(masses))[:, None])
-        proposal = np.logaddexp(
-            _log_mean(each) + math.log(_PRIOR_EVERY - 1), -0.5 * (z * z).sum(axis=-1)
-        ) - math.log(_PRIOR_EVERY)
+        prior = -0.5 * (z * z).sum(axis=-1) / wider**2 - width * math.log(wider)
+        proposal = np.logaddexp(_log_mean(each) + math.log(_PRIOR_EVERY - 1), prior)
+        proposal -= math.log(_PRIOR_EVERY)
         weights = -proposal - _log_mean(normal - proposal) - math.log(len(z))
         return np.array([density.along(self.column, x) for x in z]), weights
 

@@ -21,7 +21,6 @@ from bayeslm.errors import ModelError
 from bayeslm.estimates import base, derived
 from bayeslm.estimates.base import Estimate, Method
 from bayeslm.estimates.durations import Durations, lengths_of, timing_of
-from bayeslm.estimates.prevalence import observed_shares
 from bayeslm.estimates.settings import probabilities_at
 from bayeslm.hints import Covariates, Decoding, ErrorKind, Frame, Group, Label, Moments, Over, Seed
 from bayeslm.model.latent_markov import LatentMarkov
@@ -30,6 +29,7 @@ from bayeslm.parameters.priors import Prior
 from bayeslm.results.tabled import Tabled
 from bayeslm.results.timed import Timed
 from bayeslm.tables import page
+from bayeslm.tables.prevalence import observed_shares
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -219,7 +219,7 @@ class Result(Tabled, Timed, Generic[Inner]):
         middle = self._estimate.thetas(base.AVERAGED_DRAWS).mean(axis=0)
         spans = None
         if elapsed is not None and timing_of(structure, "elapsed"):
-            spans = lengths_of("elapsed", elapsed, structure.schema.calendar)
+            spans = lengths_of("elapsed", elapsed, structure.schema.dial)
         elif structure.timing and observations.panel.align == "visits":
             spans = derived.follow_up(observations)
         shares = derived.state_shares(structure, observations, middle, group, spans)

@@ -18,7 +18,6 @@ from bayeslm.data.grid import is_whole
 from bayeslm.data.panel import SURVEY, Panel
 from bayeslm.errors import DataError, ModelError
 from bayeslm.formulas import check_formula
-from bayeslm.kernel.tree import ranges
 from bayeslm.model.description import (
     Description,
     covariates_of,
@@ -32,6 +31,7 @@ from bayeslm.model.intervals import by_period, clock_of, is_continuous, row_befo
 from bayeslm.model.lookup import Lookup
 from bayeslm.model.structure import Structure
 from bayeslm.parts.base import choose
+from bayeslm.sequences.tree import ranges
 from bayeslm.simulation.flows import flow
 
 MOST_COPIES = 10_000_000

@@ -202,7 +202,7 @@ def _template(
         raise ModelError("give n_subjects and n_times, or a panel to draw for")
     if n_times is not None:
         whole_number("n_times", n_times, 1)
-    if known and known.visits and known.calendar:
+    if known and known.visits and known.dial.kind == "dates":
         raise ModelError("these rates were fitted to dates; give a panel with the visits to draw")
     if known is None:
         times = pd.RangeIndex(1, (n_times or 0) + 1)

@@ -17,10 +17,10 @@ from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.draws import Draws
 from bayeslm.estimates.maximum import Maximum
 from bayeslm.families.base import answered, explains_waves
-from bayeslm.kernel.tree import distinct
 from bayeslm.model.description import items_of
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
+from bayeslm.sequences.tree import distinct
 from bayeslm.steps.influence import Influence, Share, influence_of
 
 #: A count that keeps every share above zero, and so a smooth function of the data.

@@ -33,7 +33,9 @@ def _cell(value: float, se: float, note: str, probability: bool) -> str:
 
 def unit_of(estimate: Estimate) -> str:
     """That of its rates."""
-    return "year" if estimate.structure.schema.calendar else f"unit of {estimate.roles['time']}"
+    return (
+        "year" if estimate.structure.schema.dial.in_years else f"unit of {estimate.roles['time']}"
+    )
 
 
 def about(estimate: Estimate) -> list[str]:

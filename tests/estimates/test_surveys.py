@@ -1,5 +1,6 @@
 """Survey designs, against the formulas for a weighted share and against plainer fits."""
 
+import json
 from dataclasses import replace
 from functools import cache
 
@@ -161,8 +162,9 @@ def test_the_command_line_reads_a_design(tmp_path, capsys):
         text + 'measurement = [{family = "categorical", items = ["y"]}]'
     )
     files = [str(tmp_path / name) for name in ("m.toml", "data.csv")]
-    assert main(["fit", *files, "--sampling-weights", "weight", "--psu", "psu"]) == 0
-    assert f"{linearised(one_wave(), **DESIGN)[1]:.4f}" in capsys.readouterr().out
+    assert main(["fit", *files, "--sampling-weights", "weight", "--psu", "psu", "--json"]) == 0
+    errors = json.loads(capsys.readouterr().out)["ml"]["se"]["response_y"]
+    assert errors[0][1] == pytest.approx(linearised(one_wave(), **DESIGN)[1], rel=1e-4)
 
 
 def test_a_simulation_keeps_the_design():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from bayeslm.kernel import paths
 from bayeslm.kernel.dense import forward_backward
-from bayeslm.kernel.tree import distinct, grow
+from bayeslm.sequences import paths
+from bayeslm.sequences.tree import distinct, grow
 
 
 def log_forward(initial, transition, log_emission):

@@ -172,8 +172,8 @@ def test_starts_are_added_while_few_agree_and_a_rare_mode_is_warned_about(monkey
 
 @pytest.mark.parametrize("pattern", ["free", "identity"])
 def test_halves_of_long_sequences_that_disagree_are_joined_exactly(pattern, monkeypatch):
-    monkeypatch.setattr("bayeslm.kernel.tree._promising", lambda *_: True)
-    monkeypatch.setattr("bayeslm.kernel.tree._WORTHWHILE", np.inf)
+    monkeypatch.setattr("bayeslm.sequences.tree._promising", lambda *_: True)
+    monkeypatch.setattr("bayeslm.sequences.tree._WORTHWHILE", np.inf)
     y = np.repeat([0, 1], [1000, 1001])
     panel = blm.Panel(pd.DataFrame({"id": 1, "time": range(len(y)), "y": y}), "id", "time")
     model = blm.LatentMarkov(2, blm.Categorical("y"), transition=blm.Transition(pattern))

@@ -63,7 +63,11 @@ def test_saved_results_open_whole(archive, name, tmp_path):
     assert [x for x in then["attributes"] if not hasattr(result, x)] == []
     assert (now["labels"], now["warnings"]) == (then["labels"], then["warnings"])
     for column, values in then["summary"].items():
-        np.testing.assert_array_equal(now["summary"][column], values)
+        if column in ("lower", "upper"):
+            # Limits are computed, and the last bit of exp depends on the processor.
+            np.testing.assert_allclose(now["summary"][column], values, rtol=1e-13)
+        else:
+            np.testing.assert_array_equal(now["summary"][column], values)
     for figure in ("score", "decoded", "moves"):
         np.testing.assert_allclose(now[figure], then[figure], rtol=1e-9, atol=1e-10)
     result.save(tmp_path / "again.nc")

@@ -46,6 +46,17 @@ def observed_shares(decoder: Decoder, thetas: Floats, elapsed: Floats, group: Gr
     np.minimum.at(last, subject[ended], cells[ended])
     final = cells == last[subject]
 
+    given = [answered(observations.responses[item][cells]) for item in items_of(structure.model)]
+    seen = np.logical_or.reduce(given) & ~ended & (cells <= last[subject])
+    alive = np.zeros(len(last))
+    np.maximum.at(alive, subject[seen], when[seen])
+    # An entry that only a visit shows is put halfway back to the visit before.
+    found_later = ended & ~shown_in(structure, observations, structure.timing.exact)[cells]
+    when = np.where(found_later, (alive[subject] + when) / 2, when)
+    # Subtracting each subject's first time must not part times that are the same.
+    digits = 8 - int(np.log10(structure.timing.pace))
+    when, elapsed = when.round(digits), elapsed.round(digits)
+
     times, which = np.unique(when[final & ended], return_inverse=True)
     entries = np.zeros((len(times), counts.shape[1]))
     np.add.at(entries, which, counts[final & ended])
@@ -54,8 +65,6 @@ def observed_shares(decoder: Decoder, thetas: Floats, elapsed: Floats, group: Gr
     before = np.cumprod(np.append(1, 1 - hazards.sum(axis=1)))[:-1]
     absorbed = _running(times, hazards * before[:, None], elapsed)
 
-    given = [answered(observations.responses[item][cells]) for item in items_of(structure.model)]
-    seen = np.logical_or.reduce(given) & ~ended & (cells <= last[subject])
     half = np.minimum(elapsed, structure.timing.pace / 2)
     near = _running(when[seen], counts[seen], elapsed + half)
     near -= _running(when[seen], counts[seen], elapsed - half, "left")

@@ -1,0 +1,1 @@
+"""Sequences as plain arrays: what they have in common, and paths through them."""
