@@ -286,7 +286,11 @@ def _by_wave(values: pd.Series, subject: np.ndarray, ids: pd.Index, align: str) 
 
 def _by_visit(values: pd.Series, subject: np.ndarray, ids: pd.Index) -> _Layout:
     clock = read_clock(values).values
-    _refuse_absent(values, "time", ~np.isfinite(clock))
+    for at in (absent := np.flatnonzero(~np.isfinite(clock)))[:1]:
+        raise DataError(
+            f"the time column {values.name!r} has no value at a visit of subject "
+            f"{show(ids[subject[at]])} ({len(absent):,} in all); fill in or remove such visits"
+        )
     row = np.arange(len(values), dtype=np.int32)
     if not (np.where(np.diff(subject), np.diff(subject), np.diff(clock)) > 0).all():
         row = np.lexsort([clock, subject]).astype(np.int32)

@@ -95,6 +95,10 @@ def ageing(observations: Observations) -> dict[str, tuple[Floats, float]]:
     """The covariates that run with the clock, as age does: each subject's at 0, and a slope."""
     panel, model, found = observations.panel, observations.model, {}
     clock, subject = clock_of(panel), panel.grid.subject_of(np.arange(len(panel.grid.row)))
+    # A last row, such as that of a death, often just repeats the covariates before it.
+    sizes = np.diff(panel.grid.offsets)
+    clock = clock.copy()
+    clock[panel.grid.offsets[1:][sizes > 1] - 1] += np.nan if sizes.max() > 2 else 0
     for name in set(covariates_of(model)) - set(items_of(model)):
         if (column := panel.column(name)).dtype.kind not in "iuf":
             continue
@@ -116,15 +120,15 @@ def _aged(before: Observations, longer: Observations, cells: Ints) -> Observatio
 
 
 def followed_for(observations: Observations, span: float) -> Observations:
-    """With evenly spaced visits after each subject's last, up to ``span``, at which they age."""
+    """With evenly spaced visits from each subject's last, up to ``span``, at which they age."""
     elapsed, subjects = elapsed_of(observations), observations.subjects
     last, gaps = observations.stop[subjects] - 1, np.maximum(np.diff(elapsed), 0)
     if not gaps.any():
         return observations
     # This gap leaves the covariates as much out of date as they usually are.
     gap = max(gaps @ gaps / gaps.sum(), span / _MOST_ADDED_VISITS)
-    counts = np.maximum((span - elapsed[last]) // gap, 0).astype(int)
-    steps = ranges(np.ones(len(counts), dtype=int), counts)
+    counts = np.maximum((span - elapsed[last]) // gap + 1, 0).astype(int)
+    steps = ranges(0 * counts, counts)
     clock = clock_of(observations.panel)[last].repeat(counts) + gap * steps
     return _aged(observations, *at_moments(observations, subjects.repeat(counts), clock))
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayeslm as blm
+from bayeslm.simulation.replicates import Replicator
 from tests.continuous import clinic
 from tests.continuous.clinic import rates_at, visits
 from tests.table import quietly
@@ -34,7 +35,9 @@ def test_age_goes_on_rising_after_a_subjects_last_row(formula):
         shares.append(np.linalg.multi_dot([fit.params["initial"].values, *steps]))
     found = fit.state_shares(elapsed=[10])["estimate"]
     np.testing.assert_allclose(found, np.mean(shares, axis=0), atol=0.005)
-    replica = fit.simulate(seed=1).frame
+    replicator = Replicator(*fit._estimate.read())
+    drawn = replicator.generator.draw(fit._estimate.thetas(1)[0], np.random.default_rng(0))
+    replica = replicator.as_panel(drawn).frame
     starts = (replica[formula] - replica["time"])[replica["s"] != 3]
     np.testing.assert_allclose(starts, starts.round(), atol=1e-6)
     assert starts.round().groupby(replica["id"]).nunique().max() == 1
@@ -144,6 +147,8 @@ def test_the_diagonal_of_a_fixed_row_of_rates_is_explained():
 
 
 def test_known_states_with_stayers_and_two_classes_of_movers():
-    model = dataclasses.replace(clinic.model(None), clusters=blm.Clusters(3, stayers=True))
+    model = dataclasses.replace(
+        clinic.model(None), clusters=blm.Clusters(3, stayers=True), fixed=None
+    )
     fit = quietly(blm.fit_ml, model, clinic.panel(), starts=2, seed=1)
     assert fit.loglik >= clinic.fit(formula=None).loglik - 0.01
