@@ -37,7 +37,7 @@ def timing_of(structure: Structure, what: str) -> Timing:
 def absorbing(structure: Structure) -> Bools:
     """The states that nobody ever leaves, in any class, period or group."""
     moves = structure.possible_rates
-    return ~moves.reshape(-1, *moves.shape[-2:]).any(axis=(0, 2))
+    return moves.reshape(-1, *moves.shape[-2:]).sum(axis=(0, 2)) == 0
 
 
 def lengths_of(name: str, given: ArrayLike, dial: Dial) -> Floats:

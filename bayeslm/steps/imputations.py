@@ -199,7 +199,7 @@ def _by_rubin(given: list[Maximum], members: list[_Member], doubts: list[str]) -
         "uncertainty": total("uncertainty"),
         "sandwich": total("sandwich"),
         "imputed": imputed,
-        "errors": Errors(se, boundary.any(axis=0), unidentified.any(axis=0)),
+        "errors": Errors(se, boundary.max(axis=0), unidentified.max(axis=0)),
         "n_clusters": first.n_clusters,
         "scaling": float(np.mean([fit.scaling for fit in given])),
         "rank": min(fit.rank for fit in given),
