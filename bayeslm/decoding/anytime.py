@@ -17,7 +17,7 @@ from bayeslm.decoding.decoder import Decoder, labelled
 from bayeslm.decoding.forecasts import forecast_columns, read_future, summed_out
 from bayeslm.errors import DataError, ModelError, warn
 from bayeslm.hints import Frame, Moments
-from bayeslm.model.description import covariates_of, max_lag
+from bayeslm.model.description import covariates_of, groups_of, max_lag
 from bayeslm.model.intervals import clock_of
 from bayeslm.model.moments import at_moments, with_own_rows
 from bayeslm.model.observations import Observations, changes
@@ -37,7 +37,8 @@ def _with_future(observations: Observations, future: Frame, dial: Dial) -> Obser
     """With more rows, whose covariates come into force at their times."""
     panel, given = copy.copy(observations.panel), read_future(future, observations)
     subjects = _subjects(panel, given.pop(panel.id), "future")
-    needed = [x for x in covariates_of(observations.model) if x not in (panel.id, panel.time)]
+    known = (panel.id, panel.time, *groups_of(observations.model))
+    needed = [x for x in covariates_of(observations.model) if x not in known]
     unread = [x for x in to_pandas(future).columns if x not in panel.frame]
     if needed and len(given.columns) == 1:
         raise DataError(f"future has none of the covariates {show_all(needed)}; check its columns")
