@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.bayes.coordinates import covariance_at
-from bayeslm.bayes.regions import Features, Regions
+from bayeslm.bayes.regions import Features, cut
 from bayeslm.errors import ModelError
 from bayeslm.estimates.draws import Draws, one_mode
 from bayeslm.estimates.evidence import Evidence, Integrator, fewest_draws
@@ -30,7 +30,7 @@ _WORTH, _HOPELESS = 8.0, 25.0
 #: Two sets of chains sample the same thing if their shares of the regions differ by less than the
 #: first figure, and they change regions at more than the second's share of their steps.
 _ALIKE, _RESTLESS = 0.15, 0.05
-#: Chains stand for a region if they have this share of their draws in it.
+#: Chains stand for a region if their time in it is this share of the longest that any spend.
 _SETTLED = 0.1
 #: Chains that disagree by more than this have not weighed the modes that they visit.
 _R_HAT = 1.02
@@ -64,6 +64,12 @@ def _visited(posterior: Draws, labeller: Labeller, theta: Floats) -> bool:
     return bool(distance(point)[0] <= np.median(distance(draws)))
 
 
+def _settled(inside: Bools) -> Bools:
+    """Of the draws ``inside`` a region, by basin, those of the chains that stand for it."""
+    shares = inside.mean(axis=1, keepdims=True)
+    return inside & (shares >= _SETTLED * shares.max())
+
+
 def _needless(drawn: Ints, least: int) -> int | None:
     """A mode whose region has too few draws, or whose chains repeat another's.
 
@@ -71,7 +77,7 @@ def _needless(drawn: Ints, least: int) -> int | None:
     """
     shares = np.array([np.bincount(own, minlength=len(drawn)) for own in drawn]) / drawn.shape[1]
     for at in range(len(drawn) - 1, -1, -1):
-        if shares[shares[:, at] >= _SETTLED, at].sum() * drawn.shape[1] < least:
+        if _settled(drawn == at).sum() < least:
             return at
         restless = (np.diff(drawn[at] == at) != 0).mean() > _RESTLESS
         if restless and (np.abs(shares[:at] - shares[at]).sum(axis=1) / 2 < _ALIKE).any():
@@ -82,7 +88,7 @@ def _needless(drawn: Ints, least: int) -> int | None:
 def _pooled(basins: list[_Basin], inside: Bools, mode: Run, relabel: Relabel) -> _Basin:
     """The draws ``inside`` one region, laid end to end and cut into chains again."""
     chains = len(basins[0].draws.theta)
-    places: Ints = np.flatnonzero(inside & (inside.mean(axis=1, keepdims=True) >= _SETTLED))
+    places: Ints = np.flatnonzero(_settled(inside))
     places = places[: len(places) // chains * chains].reshape(chains, -1)
     every = [basin.draws for basin in basins]
     stats = {
@@ -206,7 +212,7 @@ def _weighed(basins: list[_Basin], relabel: Relabel, rng: np.random.Generator) -
     features = [describe(np.vstack([x.mode.theta, x.draws.flat[:, :size]])) for x in basins]
     while len(basins) > 1:
         draws = np.vstack([own[1:] for own in features])
-        regions = Regions(np.array([own[0] for own in features]), draws)
+        regions = cut(np.array([own[0] for own in features]), draws)
         drawn = regions(draws).reshape(len(basins), -1)
         if (needless := _needless(drawn, fewest_draws(size) + chains)) is None:
             pooled = [_pooled(basins, drawn == at, x.mode, relabel) for at, x in enumerate(basins)]

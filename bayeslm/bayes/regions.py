@@ -27,14 +27,17 @@ class Features:
 
 
 class Regions:
-    """Linear discriminants, from the features of the modes' ``tops`` and of ``draws`` near them."""
+    """Linear discriminants, from the features of the modes' ``tops`` and of ``draws`` near them.
 
-    def __init__(self, tops: Floats, draws: Floats) -> None:
+    Draws lie lower than any top, so only the differences between the tops are used: from
+    ``origin``, which is placed at the middle of the draws.
+    """
+
+    def __init__(self, tops: Floats, draws: Floats, origin: Floats) -> None:
         scale = draws.std(axis=0) + 1e-9
         self.centre, self.scale = draws.mean(axis=0), scale
         every = (draws - self.centre) / scale
-        # Draws lie lower than any top, so only the differences between the tops are used.
-        means, spread = (tops - tops.mean(axis=0)) / scale, np.eye(len(scale))
+        means, spread = (tops - origin) / scale, np.eye(len(scale))
         for _ in range(_ROUNDS):
             self.slopes = np.linalg.solve(spread, means.T)
             self.offsets = -0.5 * (means * self.slopes.T).sum(axis=1)
@@ -45,3 +48,19 @@ class Regions:
 
     def __call__(self, features: Floats) -> Ints:
         return ((features - self.centre) / self.scale @ self.slopes + self.offsets).argmax(axis=1)
+
+
+def _crossings(drawn: Ints, count: int) -> float:
+    """How often chains cross the border of a region, against independent draws; on average."""
+    inside = drawn[:, None] == np.arange(count)
+    chance = 2 * inside.var(axis=0)
+    return float(np.mean(np.diff(inside, axis=0).mean(axis=0) / chance)) if chance.all() else np.inf
+
+
+def cut(tops: Floats, draws: Floats) -> Regions:
+    """The regions that the chains, whose ``draws`` are laid end to end, leave least often.
+
+    The draws may be spread over the modes, or the chains may nearly all have gone to the first.
+    """
+    tried = (Regions(tops, draws, origin) for origin in (tops.mean(axis=0), tops[0]))
+    return min(tried, key=lambda regions: _crossings(regions(draws), len(tops)))

@@ -75,7 +75,7 @@ def test_unequal_modes_agree_with_a_long_tempered_run(counts):
     post = quietly(blm.sample, MODEL, panel_of(patterns, weights), 2000, seed=1)
     ours = alone(post.idata["posterior"]["response_y"].values).ravel()
     shares = [np.bincount(x, minlength=3) / len(x) for x in (ours, alone(responses))]
-    np.testing.assert_allclose(*shares, atol=0.04)
+    np.testing.assert_allclose(*shares, atol=0.02)
     assert post.log_evidence().estimate == pytest.approx(evidence, abs=0.15)
 
 
