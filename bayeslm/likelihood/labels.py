@@ -240,7 +240,11 @@ class Labeller:
             if "cluster_class" in dims:
                 if (timing := self.structure.timing) and "to_state" in dims:
                     values = exponential(values, timing.pace)
-                means = np.moveaxis(values @ np.array(self.states), dims.index("cluster_class"), 0)
+                means = values @ np.array(self.states)
+                if "to_state" in dims:
+                    # Symmetric moves give every class the same expected state, but for rounding.
+                    means = means + 1e-9 * np.diagonal(values, axis1=-2, axis2=-1)
+                means = np.moveaxis(means, dims.index("cluster_class"), 0)
                 heights += means.reshape(len(heights), -1).mean(-1)
         order = self.class_scope.rising(heights)
         return [self.class_scope.relabelling(order)] if order != self.classes else []

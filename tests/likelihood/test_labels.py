@@ -7,7 +7,7 @@ import xarray as xr
 import bayeslm as blm
 from bayeslm.likelihood.binding import bind
 from bayeslm.likelihood.labels import Labeller
-from tests import simple
+from tests import simple, table
 from tests.table import quietly
 
 SHARP = {f"response_{item}": [[0.95, 0.05], [0.05, 0.95]] for item in "aby"}
@@ -218,3 +218,11 @@ def test_a_wave_that_few_reach_is_not_called_ambiguous():
     frame = simple.frame(9000, times=(1, 2, 3), **SHARP).query("time < 3 or id % 150 == 0")
     frame = frame.assign(a=frame["a"].where(frame["id"] % 7 > 0))
     assert blm.bootstrap(blm.fit_ml(BY_TIME, simple.panel(frame), 1), 10, seed=1).warnings == []
+
+
+def test_classes_with_symmetric_moves_are_ordered_by_staying():
+    fit = table.fit("multilevel_five_states")
+    swapped = fit.params.isel(cluster_class=[1, 0]).assign_coords(cluster_class=[1, 2])
+    for found in fit, quietly(blm.fit_ml, fit.model, fit.panel, start=swapped):
+        first, second = found.params["transition"].values[:, 0, 0]
+        assert first < second
