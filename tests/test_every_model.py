@@ -340,8 +340,14 @@ def test_later_steps_and_checks_work_or_say_why_not(name, tmp_path):
     )
     test = refusal(blm.goodness_of_fit, fit, 2, 0)
     assert "use residuals" in test if isinstance(test, str) else test.statistic > 0
-    found = refusal(blm.residuals, fit, 2, 0)
-    assert "no two responses" in found if name == "known" else (found["residual"] < 12).all()
+    found = refusal(blm.residuals, fit, 9 if name == "pooled_subjects" else 2, 0)
+    if name == "pooled_subjects":
+        # A subject's own effects inflate residuals, and must do so in the replicates too.
+        assert ((found["residual"] < 12) | (found["pvalue"] > 0.1)).all()
+        with pytest.warns(blm.FitWarning, match="go by the p-values"):
+            blm.residuals(fit, 0)
+    else:
+        assert "no two responses" in found if name == "known" else (found["residual"] < 12).all()
     quietly(fit.report, tmp_path / "fit.html")
     assert "<img" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 

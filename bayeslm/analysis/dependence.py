@@ -13,7 +13,7 @@ from bayeslm.analysis.refits import measures
 from bayeslm.arrays import Floats, Ints
 from bayeslm.decoding.decoder import Decoder
 from bayeslm.decoding.expected import Expected
-from bayeslm.errors import ModelError
+from bayeslm.errors import ModelError, warn
 from bayeslm.families.base import answered
 from bayeslm.hints import Executor, Seed
 from bayeslm.likelihood.binding import BoundModel
@@ -125,4 +125,9 @@ def residuals(
         table["pvalue"] = [
             simulated_test(x, 1, y).pvalue for x, y in zip(found, null.T, strict=True)
         ]
+    elif maximum.structure.effects:
+        warn(
+            "each group's effect is estimated from the same answers, so in small groups residuals "
+            "are large even when the model is right; raise replicates, and go by the p-values"
+        )
     return table.sort_values("residual", ascending=False, kind="stable", ignore_index=True)
