@@ -325,22 +325,28 @@ def test_continuous_and_sentinel_values_are_pointed_out(estimate):
 @given(name=st.sampled_from(sorted(MODELS)), n=st.integers(20, 60), seed=st.integers(0, 1000))
 def test_properties_of_fits_to_small_random_panels(tmp_path, name, n, seed):
     panel, model = table.panel(name, n, seed), MODELS[name]
-    frame = panel.frame.assign(count=1 + panel.frame["id"] % 3)
+    # A subject with effects of its own cannot stand for several.
+    frame = panel.frame.assign(count=1 + panel.frame["id"] % 3 * (name != "pooled_subjects"))
     fit = quietly(
         blm.fit_ml,
         model,
-        blm.Panel(frame, "id", "time", "count", panel.cluster),
+        table.like(panel, frame, weights="count"),
         starts=2,
         seed=seed,
         max_iterations=200,
     )
-    assert (np.diff(fit.trace) >= 0).all()
+    assert name in table.POOLED or (np.diff(fit.trace) >= 0).all()
     np.testing.assert_allclose(fit.params["transition"].sum("to_state"), 1)
     np.testing.assert_allclose(fit.decode().filter(regex=r"^p_\d").sum(axis=1), 1)
     shuffled = expanded(frame).sample(frac=1, random_state=seed).assign(v=lambda x: 10 * x["v"])
-    again = blm.Panel(shuffled.assign(v=shuffled["v"] / 10), "id", "time", cluster=panel.cluster)
-    assert fit.score(again) == pytest.approx(fit.loglik)
-    recoded = blm.Panel(shuffled, "id", "time", cluster=panel.cluster)
+    again = table.like(panel, shuffled.assign(v=shuffled["v"] / 10))
+    assert fit.score() == pytest.approx(fit.loglik)
+    # Under group terms, the score of any other panel is the true integral and not Laplace's.
+    copy = table.like(panel, frame.copy(), weights="count")
+    assert fit.score(again) == pytest.approx(
+        fit.score(copy) if name in table.POOLED else fit.loglik
+    )
+    recoded = table.like(panel, shuffled)
     starts = [
         quietly(blm.fit_ml, model, x, starts=1, max_iterations=1).trace[0]
         for x in (fit.panel, recoded)

@@ -84,7 +84,7 @@ def test_dask_gives_the_serial_numbers_even_if_a_worker_stops(monkeypatch):
                 if len(finished) == 15:
                     os.kill(victim, signal.SIGKILL)
 
-        monkeypatch.setattr("bayeslm.analysis.bootstrapping.progress_bar", lambda *_: Bar())
+        monkeypatch.setattr("bayeslm.analysis.refits.progress_bar", lambda *_: Bar())
         np.testing.assert_array_equal(
             blm.bootstrap(fit, 60, seed=1, executor=client)._values, serial
         )

@@ -163,4 +163,5 @@ def test_posterior_converges_with_the_defaults(name):
     assert post.diagnostics["divergences"] == 0
     silent_pupil = "1 subject has no response, so n_subjects does not count them: 1699"
     assert post.warnings == [silent_pupil] * (CASES[name]["data"]["file"] == "star.csv")
-    assert compat.arviz().rhat(post.idata, var_names=["initial"])["initial"].max() <= 1.01
+    free = "rate" if "rate" in post.params else "initial"
+    assert compat.arviz().rhat(post.idata, var_names=[free])[free].max() <= 1.01

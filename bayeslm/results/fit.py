@@ -31,7 +31,8 @@ class Fit(Result[Maximum]):
         ``converged`` and ``reached_best`` (to within 0.01), any ``failure``, and how often it
         was ``rearranged`` to reach a higher mode.
     trace : numpy.ndarray
-        The best start's objective after each step.
+        The best start's objective after each step. Under group terms it can fall where the
+        approximation of their integral is made anew.
     """
 
     def __init__(self, estimate: Maximum) -> None:
