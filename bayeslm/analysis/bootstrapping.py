@@ -13,6 +13,7 @@ from bayeslm.analysis.ratio import check_sign, likelihood_ratio, maxima
 from bayeslm.analysis.refits import Source, refit, replicator_of
 from bayeslm.arrays import Floats
 from bayeslm.errors import DataError, ModelError, noting, warn
+from bayeslm.estimates.reported import Cells
 from bayeslm.estimates.standard_errors import check_level, limits, sampling_units
 from bayeslm.hints import Executor, Seed
 from bayeslm.likelihood.alignment import align
@@ -24,6 +25,9 @@ from bayeslm.simulation.generator import refuse_design
 
 if TYPE_CHECKING:
     import xarray as xr
+
+#: In median distances from the median: ten standard deviations, if the replicates are normal.
+_FAR, _ENOUGH_TO_TELL = 15, 20
 
 
 class Bootstrap:
@@ -137,8 +141,23 @@ def bootstrap(
         aligned = align(Labeller(bound), maximum.read()[1], thetas, maximum.theta)
         for message in aligned.doubts:
             warn(message)
-    values = np.where(maximum.cells.effects, np.nan, maximum.report(aligned.thetas))
+        values = np.where(maximum.cells.effects, np.nan, maximum.report(aligned.thetas))
+        _warn_of_far_slopes(maximum.cells, values)
     return Bootstrap(fit, kind, values, replicates - len(done), doubts)
+
+
+def _warn_of_far_slopes(cells: Cells, values: Floats) -> None:
+    """A sample with separation has an arbitrary slope, which then makes most of the variance."""
+    distance = np.abs(values - np.median(values, axis=0))
+    slopes = np.char.endswith(cells.names, "_coef") & ~cells.fixed
+    far = (
+        (distance > _FAR * np.median(distance, axis=0)) & slopes & (len(values) >= _ENOUGH_TO_TELL)
+    )
+    for cell in np.flatnonzero(far.any(axis=0))[:1]:
+        warn(
+            f"{cells.labels()[cell]} ran far off in {far[:, cell].sum()} of {len(far)} replicates, "
+            "as under separation, which inflates its standard error; use the percentile interval"
+        )
 
 
 def bootstrap_lr_test(

@@ -1,6 +1,7 @@
 """Ranks, sandwich errors and scores where the simple formula is wrong."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayeslm as blm
@@ -116,3 +117,21 @@ def test_rank_counts_the_slopes_of_a_covariate_that_two_subjects_have():
     model = blm.LatentMarkov(2, blm.Categorical(["a", "b", "y"], formula="x"))
     fit = quietly(blm.fit_ml, model, simple.panel(frame), starts=1)
     assert model_rank(fit._estimate.bound, fit._estimate.read()[1]) == fit.n_params
+
+
+@pytest.mark.parametrize(("rare", "warned"), [(2, True), (3, True), (40, False)])
+def test_the_bootstrap_warns_of_samples_with_separation(rare, warned):
+    counts = {(0, 1): 60, (0, 2): 40, (1, 1): 60, (1, 2): rare}
+    rows = [
+        (f"{x}{end}{n}", time, x, state)
+        for (x, end), count in counts.items()
+        for n in range(count)
+        for time, state in enumerate([1, end])
+    ]
+    panel = blm.Panel(pd.DataFrame(rows, columns=["id", "time", "x", "s"]), "id", "time")
+    chain = blm.Transition([[1, 1], [0, 1]], formula="x")
+    model = blm.LatentMarkov(2, blm.Known("s"), transition=chain, fixed={"initial": [1, 0]})
+    found = quietly(blm.bootstrap, blm.fit_ml(model, panel, starts=1), 200, "subject", seed=1)
+    assert any("transition_coef[x, 1, 2] ran far off" in x for x in found.warnings) == warned
+    woolf = np.sqrt(sum(1 / count for count in counts.values()))
+    assert (found.se["transition_coef"].values.max() > 2 * woolf) == warned
