@@ -122,7 +122,11 @@ class Oracle:
             rates = self.rates(before, until, klass)
             matrix = matrix @ expm((until - since) * rates)
         exact = np.isin(np.arange(1, self.k + 1), spec.exact)
-        return matrix if self.emission(row, 0.0)[~exact].any() else matrix @ (rates * exact)
+        if not self.emission(row, 0.0)[~exact].any():
+            return matrix @ (rates * exact)
+        readings = [x for f in self.model.measurement if not f.tells_state for x in f.items]
+        attended = row["time"] <= self.until and any(not math.isnan(row[x]) for x in readings)
+        return matrix * ~exact if attended else matrix
 
     def transition(self, row, klass, previous=0):
         spec, time = self.model.transition, row["time"]

@@ -92,6 +92,12 @@ def on_clock(name: str, times: object, dial: Dial) -> Floats:
     return values
 
 
+def at_clock(times: pd.Series, clock: Floats) -> pd.Series:
+    """Some ``times``, moved on to these values of their clock."""
+    late = clock - read_clock(times).values
+    return after(times, late) if late.any() else times
+
+
 def after(times: pd.Series, elapsed: Floats) -> pd.Series:
     """Some ``times``, moved on by so many units. Dates and durations stay such."""
     times = _typed(times).reset_index(drop=True)

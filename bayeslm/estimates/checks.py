@@ -16,6 +16,7 @@ from bayeslm.kernel.simd import padded
 from bayeslm.likelihood.binding import BoundModel, Objective
 from bayeslm.likelihood.blocks import Block
 from bayeslm.limits import LIMITS
+from bayeslm.model.description import known_items
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import share_out
@@ -118,12 +119,14 @@ def quadrature(bound: BoundModel, read: Callable[[], Observations], theta: Float
 def unseen(structure: Structure, observations: Observations, maximum: Loose | None) -> list[str]:
     """Another panel has responses that the fitted one never had. ``maximum`` is one by ML."""
     schema, in_chain = structure.schema, observations.in_chain()
+    known = known_items(structure.model)
     for item, levels in schema.levels.items():
         never, codes = (
             np.append(np.array(schema.margins[item]) == 0, False),
             observations.responses[item],
         )
-        if len(cells := np.flatnonzero(never[codes] & in_chain)):
+        # A code of a known state has no probability of its own.
+        if item not in known and len(cells := np.flatnonzero(never[codes] & in_chain)):
             basis = "rests on the prior alone" if maximum is None else f"is zero, {_ZERO}"
             return [
                 f"the fit never saw the category {show(levels[codes[cells[0]]])} of {item!r}, "

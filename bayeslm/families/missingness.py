@@ -101,7 +101,7 @@ class Missingness(_Indicator):
     ) -> dict[str, Array]:
         ends = panel.grid.offsets[1:] - 1
         early = ends[panel.grid.occasion[ends] < len(panel.times) - 1]
-        if len(early) and not leaving_indicators(families):
+        if len(early) and panel.align != "visits" and not leaving_indicators(families):
             raise DataError(
                 f"the rows end early for {panel.describe_cell(early[0])}, which Missingness would "
                 "overlook; add Dropout() to the measurement, or empty rows for the later waves"

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
 from bayeslm.arrays import Bools, Ints
 from bayeslm.errors import DataError, ModelError
+from bayeslm.families.base import answered
+from bayeslm.model.description import items_of
 from bayeslm.model.groups import Memberships
 from bayeslm.model.observations import Observations
 from bayeslm.model.structure import Structure
@@ -56,8 +59,10 @@ def telling_items(structure: Structure) -> list[str]:
     return items
 
 
-def shown_in(structure: Structure, observations: Observations, states: Bools) -> Bools:
-    """The cells whose responses leave only some of these ``states`` possible."""
+def _admitted(
+    structure: Structure, observations: Observations, states: Bools
+) -> tuple[Bools, Bools]:
+    """The cells whose responses leave some of these ``states`` possible; and some other."""
     grid = observations.panel.grid
     others, own = np.ones((len(grid.row), (~states).sum()), bool), np.ones(len(grid.row), bool)
     members = Memberships(observations.panel, structure.schema.groups)
@@ -69,7 +74,22 @@ def shown_in(structure: Structure, observations: Observations, states: Bools) ->
             possible = admits[strata, codes[cells]]
             others[cells] &= possible[:, ~states]
             own[cells] &= possible[:, states].any(axis=1)
-    return own & ~others.any(axis=1)
+    return own, others.any(axis=1)
+
+
+def shown_in(structure: Structure, observations: Observations, states: Bools) -> Bools:
+    """The cells whose responses leave only some of these ``states`` possible."""
+    own, others = _admitted(structure, observations, states)
+    return own & ~others
+
+
+def _attended(structure: Structure, observations: Observations) -> Bools:
+    """The cells that are visits. A code alone, in an item that shows exact states, need not be."""
+    telling, items = telling_items(structure), items_of(structure.model)
+    given = {name: answered(y) for name, y in observations.responses.items()}
+    found = ~np.logical_or.reduce([given[x] for x in telling])
+    found &= np.logical_or.reduce(list(given.values()))
+    return np.asarray(np.logical_or.reduce([found, *(given[x] for x in items if x not in telling)]))
 
 
 def endings(structure: Structure, observations: Observations) -> Ints:
@@ -78,7 +98,10 @@ def endings(structure: Structure, observations: Observations) -> Ints:
         return observations.endings
     found = np.zeros(len(observations.panel.grid.row), dtype=np.int8)
     if structure.timing is not None and structure.timing.exact.any():
-        found[shown_in(structure, observations, structure.timing.exact)] = ENTERS
+        ended, living = _admitted(structure, observations, structure.timing.exact)
+        found[ended & ~living] = ENTERS
+        if (unsaid := ended & living).any():
+            found[unsaid & _attended(structure, observations)] = OUTLIVES
     return found
 
 
@@ -86,7 +109,8 @@ def check_endings(structure: Structure, observations: Observations) -> None:
     if structure.timing is None or not structure.timing.exact.any():
         return
     telling_items(structure)
-    panel, early = observations.panel, endings(structure, observations) == ENTERS
+    panel, ends = observations.panel, endings(structure, observations)
+    early = ends == ENTERS
     early[panel.grid.offsets[1:] - 1] = False
     for cell in np.flatnonzero(early)[:1]:
         count = len(np.unique(panel.grid.subject_of(np.flatnonzero(early))))
@@ -95,3 +119,21 @@ def check_endings(structure: Structure, observations: Observations) -> None:
             f"({count:,} subject{'s' * (count > 1)} in all); remove the rows after that one, or "
             "correct it"
         )
+    # Only an interval can be outlived, and a chain's first row ends none.
+    first = observations.start[observations.subjects]
+    if len(first := first[ends[first] == OUTLIVES]):
+        for state in np.flatnonzero(_first_states(structure) & structure.timing.exact)[:1] + 1:
+            raise DataError(
+                f"the first row of {panel.describe_cell(first[0])} has responses, but does not "
+                f"rule out the exact state {state}; fill in {' or '.join(telling_items(structure))}"
+                f" there, or fix the initial probability of that state at 0"
+            )
+
+
+def _first_states(structure: Structure) -> Bools:
+    """Those in which a chain can begin."""
+    index, table = next(x for x in enumerate(structure.tables) if x[1].role == "initial")
+    groups = np.arange(math.prod(table.groups))
+    x = np.zeros((len(groups), structure.functions[index].n_terms))
+    shares = structure.profile(index, structure.generic_coefficients, groups, x)
+    return np.asarray((shares.reshape(len(groups), -1) > 0).any(axis=0))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayeslm.arrays import Bools, Floats, Ints
-from bayeslm.data.clock import after, read_clock
+from bayeslm.data.clock import after, at_clock
 from bayeslm.data.grid import is_whole
 from bayeslm.data.panel import SURVEY, Panel
 from bayeslm.errors import DataError, ModelError
@@ -75,8 +75,8 @@ def copies(
         if name in panel.frame or name not in items or max_lag(model)
     }
     clock = None if grid.clock is None else grid.clock[cells]
-    if clock is not None and (late := clock - read_clock(columns[panel.time]).values).any():
-        columns[panel.time] = after(columns[panel.time], late)
+    if clock is not None:
+        columns[panel.time] = at_clock(columns[panel.time], clock)
     other = copy.copy(panel)
     vars(other).update(
         frame=pd.DataFrame(

@@ -68,7 +68,7 @@ class Replicator:
         dead, last_words = None, []
         if structure.timing and structure.timing.exact.any():
             dead, last_words = endings(structure, observations) == ENTERS, telling_items(structure)
-            last_words += [x for x in items_of(model) if given[x][dead].sum() > dead.sum() / 2]
+            last_words += [x for x, y in given.items() if y[dead].sum() > dead.sum() / 2]
             if about is not None or not same_gaps:
                 observations, like = had_they_lived(observations, dead)
                 given, dead = {name: x[like] for name, x in given.items()}, None

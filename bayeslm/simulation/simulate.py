@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayeslm.arrays import Floats, Ints
 from bayeslm.chains.base import traits
+from bayeslm.data.clock import at_clock
 from bayeslm.data.panel import Panel, survey_of
-from bayeslm.errors import ModelError, noting
+from bayeslm.errors import DataError, ModelError, noting
 from bayeslm.families.base import Family, explains_waves, leaving_indicators, responses_of
 from bayeslm.formulas import Terms
 from bayeslm.hints import Params, Seed
@@ -26,12 +27,13 @@ from bayeslm.model.description import (
     pools_of,
 )
 from bayeslm.model.encoding import encoding_of
-from bayeslm.model.endings import telling_items
+from bayeslm.model.endings import ENTERS, endings, telling_items
 from bayeslm.model.groups import learn_groups
-from bayeslm.model.intervals import check_alignment, row_before
+from bayeslm.model.intervals import check_alignment, clock_of, row_before
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.lookup import check_weights, learn_pools
-from bayeslm.model.observations import Observations, check_panel, with_time
+from bayeslm.model.moments import had_they_lived
+from bayeslm.model.observations import Observations, check_panel, read, with_time
 from bayeslm.model.occasions import later_times, like_fitted, to_last_time
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
@@ -75,7 +77,8 @@ def simulate(
         their own. Gaps that the model explains, by `Missingness` or `Dropout`, are drawn afresh:
         the rows that the panel lacks there are added, with the subject's last covariates.
         Whoever enters an exact state of `Rates` gets a last row at that time. It lacks the items
-        that do not show the state, if the model fixes all their values in it.
+        that do not show the state, if the model fixes all their values in it. Whoever has such a
+        row in the panel is lent the later visits of a random subject who was followed for longer.
     n_subjects, n_times
         The size of a balanced panel, in place of ``panel`` for a model without covariates.
         ``n_times`` defaults to the occasions of the fit that made ``params``.
@@ -105,15 +108,10 @@ def simulate(
         template = to_last_time(template, model, known_cells, missed)
     for column in pools_of(model):
         check_weights(template, column)
-    subjects = np.arange(len(template.ids))
-    subjects = subjects if template.grid.design else whole_copies(template, subjects)
-    offsets = template.grid.offsets
-    laid, cells = copies(template, model, subjects, offsets[subjects], offsets[subjects + 1])
-    if np.array_equal(subjects, np.arange(len(template.ids))):
-        laid.ids = template.ids
-    start = np.minimum(laid.grid.offsets[:-1] + max_lag(model), laid.grid.offsets[1:])
+    structure, laid, cells, start = _laid_out(model, params, known, template)
+    if (longer := _past_deaths(structure, template)) is not None:
+        structure, laid, cells, start = _laid_out(model, params, known, template := longer)
     rng = np.random.default_rng(seeds(seed, 1))
-    structure = Structure(model, _schema(model, params, known, laid, start), len(laid.times))
     if known and model.fixed:
         _check_reach(model, known, structure, len(laid.times))
     rows = template.grid.row[cells]
@@ -139,11 +137,49 @@ def simulate(
     for name, values in hidden.items():
         columns[name] = pd.Series(values + 1).where(ran | ~drawn.present)
     frame = pd.DataFrame(dict(frame.items()) | columns)
-    frame = frame[drawn.present & (rows >= 0)].reset_index(drop=True)
-    keys = (template.id, template.time, None, template.cluster)
+    return _like(template, frame[drawn.present & (rows >= 0)].reset_index(drop=True))
+
+
+def _like(template: Panel, frame: pd.DataFrame, weights: str | None = None) -> Panel:
+    keys = (template.id, template.time, weights, template.cluster)
     # The template has raised whatever there is to say about these times.
     with noting(silent=True):
         return Panel(frame, *keys, align=template.align, fill=template.fill, **survey_of(template))
+
+
+def _laid_out(
+    model: LatentMarkov, params: Arrays, known: Schema | None, template: Panel
+) -> tuple[Structure, Panel, Ints, Ints]:
+    """The model's structure, the `copies` to draw for, their cells, and where each chain starts."""
+    subjects = np.arange(len(template.ids))
+    subjects = subjects if template.grid.design else whole_copies(template, subjects)
+    offsets = template.grid.offsets
+    laid, cells = copies(template, model, subjects, offsets[subjects], offsets[subjects + 1])
+    if np.array_equal(subjects, np.arange(len(template.ids))):
+        laid.ids = template.ids
+    start = np.minimum(laid.grid.offsets[:-1] + max_lag(model), laid.grid.offsets[1:])
+    structure = Structure(model, _schema(model, params, known, laid, start), len(laid.times))
+    return structure, laid, cells, start
+
+
+def _past_deaths(structure: Structure, template: Panel) -> Panel | None:
+    """The visits of `had_they_lived`, if the template's responses end some in an exact state."""
+    if structure.timing is None or not structure.timing.exact.any():
+        return None
+    try:
+        with noting(silent=True):
+            observed = read(structure.model, template, structure.schema.levels)
+    except DataError:
+        # Without responses of this model, its rows are planned visits.
+        return None
+    dead, last = np.zeros(len(template.grid.row), dtype=bool), template.grid.offsets[1:] - 1
+    dead[last] = endings(structure, observed)[last] == ENTERS
+    if not dead.any():
+        return None
+    longer = had_they_lived(observed, dead)[0].panel
+    frame = longer.frame.iloc[longer.grid.row].reset_index(drop=True)
+    frame[template.time] = at_clock(frame[template.time], clock_of(longer))
+    return _like(template, frame, template.weights)
 
 
 def _last_words(structure: Structure) -> list[str]:
