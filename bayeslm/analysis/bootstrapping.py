@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -13,7 +14,6 @@ from bayeslm.analysis.ratio import check_sign, likelihood_ratio, maxima
 from bayeslm.analysis.refits import Source, refit, replicator_of
 from bayeslm.arrays import Floats
 from bayeslm.errors import DataError, ModelError, noting, warn
-from bayeslm.estimates.reported import Cells
 from bayeslm.estimates.standard_errors import check_level, limits, sampling_units
 from bayeslm.hints import Executor, Seed
 from bayeslm.likelihood.alignment import align
@@ -25,9 +25,6 @@ from bayeslm.simulation.generator import refuse_design
 
 if TYPE_CHECKING:
     import xarray as xr
-
-#: In median distances from the median: ten standard deviations, if the replicates are normal.
-_FAR, _ENOUGH_TO_TELL = 15, 20
 
 
 class Bootstrap:
@@ -136,28 +133,21 @@ def bootstrap(
     else:
         raise ModelError(f'kind must be "parametric", "subject" or "cluster", not {kind!r}')
     with noting() as doubts:
-        done = refit(source, maximum, replicates, seed, executor, progress)
+        done = refit(
+            source._replace(check_slopes=True), maximum, replicates, seed, executor, progress
+        )
         thetas = np.array([x.runs[0].theta for x in done])
         aligned = align(Labeller(bound), maximum.read()[1], thetas, maximum.theta)
         for message in aligned.doubts:
             warn(message)
-        values = np.where(maximum.cells.effects, np.nan, maximum.report(aligned.thetas))
-        _warn_of_far_slopes(maximum.cells, values)
+        for name, count in Counter(name for x in done for name in x.runaway).items():
+            warn(
+                f"in {count} of {len(done)} replicates a slope in {name!r} ran off or had no data "
+                "behind it, so its standard error is arbitrary; merge rare values of the "
+                "covariate, or use sample"
+            )
+    values = np.where(maximum.cells.effects, np.nan, maximum.report(aligned.thetas))
     return Bootstrap(fit, kind, values, replicates - len(done), doubts)
-
-
-def _warn_of_far_slopes(cells: Cells, values: Floats) -> None:
-    """A sample with separation has an arbitrary slope, which then makes most of the variance."""
-    distance = np.abs(values - np.median(values, axis=0))
-    slopes = np.char.endswith(cells.names, "_coef") & ~cells.fixed
-    far = (
-        (distance > _FAR * np.median(distance, axis=0)) & slopes & (len(values) >= _ENOUGH_TO_TELL)
-    )
-    for cell in np.flatnonzero(far.any(axis=0))[:1]:
-        warn(
-            f"{cells.labels()[cell]} ran far off in {far[:, cell].sum()} of {len(far)} replicates, "
-            "as under separation, which inflates its standard error; use the percentile interval"
-        )
 
 
 def bootstrap_lr_test(
@@ -194,7 +184,7 @@ def bootstrap_lr_test(
     models = [(fit.structure, fit.theta) for fit in (inner, outer)]
     source = Source(models, whole_number("starts", starts, 1), replicator_of(inner, outer))
     done = refit(source, outer, replicates, seed, executor, progress)
-    null = np.array([2 * (large.value - small.value) for (small, large), _ in done])
+    null = np.array([2 * (x.runs[1].value - x.runs[0].value) for x in done])
     if (worse := int((null < -0.02).sum())) > 0.05 * len(null):
         warn(
             f"the full model fitted worse in {worse} of {len(null)} replicates; raise starts, and "

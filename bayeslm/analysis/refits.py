@@ -13,6 +13,7 @@ from bayeslm.estimates.maximum import Maximum
 from bayeslm.estimates.standard_errors import SamplingUnits
 from bayeslm.hints import Executor, Seed
 from bayeslm.likelihood.binding import BoundModel, read_other
+from bayeslm.likelihood.separation import runaway_slopes
 from bayeslm.ml import search
 from bayeslm.ml.em import Run
 from bayeslm.model.observations import Observations
@@ -31,6 +32,8 @@ class Refit(NamedTuple):
 
     runs: list[Run]
     measured: Floats | None
+    #: The arrays with slopes that this sample does not hold in place.
+    runaway: list[str]
 
 
 class Source(NamedTuple):
@@ -43,6 +46,7 @@ class Source(NamedTuple):
     bound: BoundModel | None = None
     draws: SamplingUnits | None = None
     measure: Measure | None = None
+    check_slopes: bool = False
 
 
 def _resampled(source: Source, rng: np.random.Generator) -> BoundModel:
@@ -73,7 +77,9 @@ def _replicate(source: Source, seed: int) -> Refit:
         run = max(runs, key=lambda run: run.value)
         best.append(Run(run.theta, run.trace[-1:], run.converged, run.failure))
     measure = None if best[0].failure else source.measure
-    return Refit(best, measure(bounds[0], read[0][1], best[0].theta) if measure else None)
+    checked, theta = source.check_slopes and not best[0].failure, best[0].theta
+    runaway = list(runaway_slopes(bounds[0], theta)) if checked else []
+    return Refit(best, measure(bounds[0], read[0][1], theta) if measure else None, runaway)
 
 
 def refit(

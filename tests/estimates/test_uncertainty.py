@@ -132,6 +132,6 @@ def test_the_bootstrap_warns_of_samples_with_separation(rare, warned):
     chain = blm.Transition([[1, 1], [0, 1]], formula="x")
     model = blm.LatentMarkov(2, blm.Known("s"), transition=chain, fixed={"initial": [1, 0]})
     found = quietly(blm.bootstrap, blm.fit_ml(model, panel, starts=1), 200, "subject", seed=1)
-    assert any("transition_coef[x, 1, 2] ran far off" in x for x in found.warnings) == warned
+    assert any("'transition_coef' ran off" in x for x in found.warnings) == warned
     woolf = np.sqrt(sum(1 / count for count in counts.values()))
     assert (found.se["transition_coef"].values.max() > 2 * woolf) == warned
