@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayeslm.arrays import Array, Bools, Floats, Ints
 from bayeslm.bayes.coordinates import covariance_at
-from bayeslm.bayes.regions import Features, cut
+from bayeslm.bayes.regions import Features, cut, nearest
 from bayeslm.errors import ModelError
 from bayeslm.estimates.draws import Draws, one_mode
 from bayeslm.estimates.evidence import Evidence, Integrator, fewest_draws
@@ -34,6 +34,11 @@ _ALIKE, _RESTLESS = 0.15, 0.05
 _SETTLED = 0.1
 #: Chains that disagree by more than this have not weighed the modes that they visit.
 _R_HAT = 1.02
+#: Chains can leave a minor mode at once, and come back only rarely. While few draws are near one
+#: whose log mass is within this of the largest, more sets of chains are run, up to so many in all.
+_WORTH_MORE, _MORE_SETS = 6.0, 8
+#: Beyond the fewest for bridge sampling, since those of one visit are much alike.
+_SPARE_DRAWS = 250
 
 #: Gives draws, with the axes (chain, draw, parameter) and their statistics, a mode's labels.
 Relabel = Callable[[Run, Floats, dict[str, Array]], Draws]
@@ -42,6 +47,7 @@ Relabel = Callable[[Run, Floats, dict[str, Array]], Draws]
 class _Basin(NamedTuple):
     mode: Run
     draws: Draws
+    worth_more: bool = False
 
 
 def _laplace(bound: BoundModel, run: Run) -> float:
@@ -70,13 +76,14 @@ def _settled(inside: Bools) -> Bools:
     return inside & (shares >= _SETTLED * shares.max())
 
 
-def _needless(drawn: Ints, least: int) -> int | None:
+def _needless(drawn: Ints, count: int, least: int) -> int | None:
     """A mode whose region has too few draws, or whose chains repeat another's.
 
-    ``drawn`` holds each draw's region, with the axes (basin, draw).
+    ``drawn`` holds each draw's region, with the axes (set of chains, draw). The first ``count``
+    sets are the modes' own.
     """
-    shares = np.array([np.bincount(own, minlength=len(drawn)) for own in drawn]) / drawn.shape[1]
-    for at in range(len(drawn) - 1, -1, -1):
+    shares = np.array([np.bincount(own, minlength=count) for own in drawn]) / drawn.shape[1]
+    for at in range(count - 1, -1, -1):
         if _settled(drawn == at).sum() < least:
             return at
         restless = (np.diff(drawn[at] == at) != 0).mean() > _RESTLESS
@@ -85,12 +92,11 @@ def _needless(drawn: Ints, least: int) -> int | None:
     return None
 
 
-def _pooled(basins: list[_Basin], inside: Bools, mode: Run, relabel: Relabel) -> _Basin:
+def _pooled(every: list[Draws], inside: Bools, mode: Run, relabel: Relabel) -> _Basin:
     """The draws ``inside`` one region, laid end to end and cut into chains again."""
-    chains = len(basins[0].draws.theta)
+    chains = len(every[0].theta)
     places: Ints = np.flatnonzero(_settled(inside))
     places = places[: len(places) // chains * chains].reshape(chains, -1)
-    every = [basin.draws for basin in basins]
     stats = {
         x: np.concatenate([own.stats[x].ravel() for own in every])[places] for x in every[0].stats
     }
@@ -192,34 +198,46 @@ def over_modes(
         if need := _need(first):
             doubts = [_left_out(modes[0], run, f"weighing modes needs {need}")]
             break
-        basins.append(_Basin(run, around(run)))
+        basins.append(_Basin(run, around(run), mass > max(masses) - _WORTH_MORE))
     try:
-        if len(basins) > 1 and (joined := _weighed(basins, relabel, rng)):
+        if len(basins) > 1 and (joined := _weighed(basins, around, relabel, rng)):
             return joined, doubts
     except ModelError as error:
         doubts = [_left_out(basins[0].mode, basins[1].mode, str(error))]
-    mode, draws = basins[0]
+    mode, draws, _ = basins[0]
     draws.modes = one_mode(len(first.flat), np.nan if is_rough(bound) else bound.loglik(mode.theta))
     return draws, doubts
 
 
-def _weighed(basins: list[_Basin], relabel: Relabel, rng: np.random.Generator) -> Draws | None:
+def _weighed(
+    basins: list[_Basin], around: Callable[[Run], Draws], relabel: Relabel, rng: np.random.Generator
+) -> Draws | None:
     """Drops the needless ``basins``, and joins those that are left unless that is only one."""
-    bound, (chains, length, _) = basins[0].draws.bound, basins[0].draws.theta.shape
-    size = bound.structure.size
-    integrate = Integrator(bound, rng)
+    every = [basin.draws for basin in basins]
+    bound, (chains, length, _) = every[0].bound, every[0].theta.shape
+    integrate, least = Integrator(bound, rng), fewest_draws(bound.structure.size) + chains
     describe = Features(bound, integrate.symmetry)
-    features = [describe(np.vstack([x.mode.theta, x.draws.flat[:, :size]])) for x in basins]
+    tops = describe(np.array([basin.mode.theta for basin in basins]))
+    features = [describe(draws.flat) for draws in every]
+    enough = min(least + _SPARE_DRAWS, chains * length // 2)
+    for _ in range(_MORE_SETS):
+        near = nearest(tops, features[0], np.vstack(features)).reshape(len(every), -1)
+        counts = [_settled(near == at).sum() for at in range(len(basins))]
+        short = [x for x, n in zip(basins, counts, strict=True) if x.worth_more and n < enough]
+        if not short:
+            break
+        every.append(around(short[0].mode))
+        features.append(describe(every[-1].flat))
     while len(basins) > 1:
-        draws = np.vstack([own[1:] for own in features])
-        regions = cut(np.array([own[0] for own in features]), draws)
-        drawn = regions(draws).reshape(len(basins), -1)
-        if (needless := _needless(drawn, fewest_draws(size) + chains)) is None:
-            pooled = [_pooled(basins, drawn == at, x.mode, relabel) for at, x in enumerate(basins)]
+        regions = cut(tops, draws := np.vstack(features))
+        drawn = regions(draws).reshape(len(every), -1)
+        if (needless := _needless(drawn, len(basins), least)) is None:
+            pooled = [_pooled(every, drawn == at, x.mode, relabel) for at, x in enumerate(basins)]
             masses = [
                 integrate(x.flat, x.sampled_prior, lambda y: regions(describe(y)) == at)  # noqa: B023
-                for at, (_, x) in enumerate(pooled)
+                for at, (_, x, _) in enumerate(pooled)
             ]
             return _joined(pooled, masses, rng, length)
-        del basins[needless], features[needless]
+        del basins[needless], every[needless], features[needless]
+        tops = np.delete(tops, needless, axis=0)
     return None

@@ -27,8 +27,8 @@ from bayeslm.results.fit import Fit
 
 #: How many of EM's modes are followed up under the priors.
 _MODES = 5
-#: And so many in all, if their log-likelihoods are within this of the best.
-MOST_MODES, CLOSE = 16, 10.0
+#: And so many in all, if they are close to the best.
+MOST_MODES = 16
 
 
 def pymc_objective(bound: BoundModel, flat: bool, jacobian: bool = False) -> Objective:
@@ -139,7 +139,7 @@ def from_em(runner: search.Runner, count: int | None, seed: Seed, brief: bool = 
     bound, runs = runner.bound, search.explore(runner, count, seed, brief=brief)
     modes = search.distinct_modes(bound, runs)
     # Under the priors, a wide mode that many starts reach can outrank higher, narrow ones.
-    close = sum(mode.run.value > modes[0].run.value - CLOSE for mode in modes[:MOST_MODES])
+    close = sum(x.run.value > modes[0].run.value - search.CLOSE for x in modes[:MOST_MODES])
     modes = (
         modes[: (n := max(close, _MODES))] + sorted(modes[n:], key=lambda mode: -mode.starts)[:1]
     )

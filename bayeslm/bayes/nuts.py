@@ -15,7 +15,7 @@ import numpy as np
 from bayeslm.arrays import Array, Floats
 from bayeslm.bayes.chains import Settings, run_chains
 from bayeslm.bayes.mixture import over_modes
-from bayeslm.bayes.mode import CLOSE, MOST_MODES, Leads, from_em, inside, maximise
+from bayeslm.bayes.mode import MOST_MODES, Leads, from_em, inside, maximise
 from bayeslm.data.panel import Panel
 from bayeslm.errors import ModelError, noting, warn
 from bayeslm.estimates.checks import quadrature, rare_mode
@@ -48,7 +48,7 @@ _LEAD_TOLERANCE = 1e-5
 def posterior_modes(bound: BoundModel, leads: Leads) -> tuple[list[Run], list[str]]:
     """The distinct modes of the density that NUTS explores, highest first; and any doubts."""
     # Each observed group can be in any of its own modes, whichever the others are in.
-    lowest = max(map(bound.given.loglik, leads.points)) - CLOSE
+    lowest = max(map(bound.given.loglik, leads.points)) - search.CLOSE
     mixes = list(islice(spliced(bound.given, leads.points, lowest), MOST_MODES + 1))
     runs = [
         maximise(lambda own: own.posterior, bound, inside(bound, x), search.MAX_ITERATIONS, True)

@@ -50,6 +50,13 @@ class Regions:
         return ((features - self.centre) / self.scale @ self.slopes + self.offsets).argmax(axis=1)
 
 
+def nearest(tops: Floats, first: Floats, draws: Floats) -> Ints:
+    """The top that each draw is nearest to, if the first top is in the middle of ``first``."""
+    scale = draws.std(axis=0) + 1e-9
+    means, points = (tops - tops[0]) / scale, (draws - np.median(first, axis=0)) / scale
+    return np.asarray((points @ means.T - 0.5 * (means**2).sum(axis=1)).argmax(axis=1))
+
+
 def _crossings(drawn: Ints, count: int) -> float:
     """How often chains cross the border of a region, against independent draws; on average."""
     inside = drawn[:, None] == np.arange(count)

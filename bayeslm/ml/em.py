@@ -40,6 +40,8 @@ class Run:
     failure: str | None = None
     #: The lower modes that it reached first, and left by a rearrangement.
     passed: list[Run] = field(default_factory=list)
+    #: The slightly lower modes at which the constraints fall on other states.
+    renumbered: list[Run] = field(default_factory=list)
 
     @property
     def value(self) -> float:

@@ -27,6 +27,8 @@ MAX_ITERATIONS = 5000
 TOLERANCE = 1e-8
 #: Two starts whose objectives are this close reached the same mode.
 SAME_MODE = 0.01
+#: A mode within this of the best can hold a part of the posterior.
+CLOSE = 10.0
 #: Below this cost an evaluation is mostly Python, and threads would only queue for the GIL.
 THREADED_COST = 200_000
 #: Where starts are dear, as on a panel of more blocks than this, all make a short run and the
@@ -231,6 +233,7 @@ def _best_numbering(runner: Runner, labeller: Labeller, runs: list[Run]) -> list
             others += runner.starts([mixed])
         higher = max(others, key=lambda run: run.value, default=best)
         if not higher.value > best.value + SAME_MODE:
+            best.renumbered = [x for x in others if x.converged and x.value > best.value - CLOSE]
             break
         runs = [
             dataclasses.replace(higher, passed=[*run.passed, run])
@@ -261,7 +264,7 @@ def distinct_modes(bound: BoundModel, runs: list[Run]) -> list[Mode]:
     Modes of one height differ if they give the subjects different likelihoods, whatever the labels.
     """
     visits = [Mode(run, 1) for run in runs if not run.failure]
-    visits += [Mode(earlier, 0) for run in runs for earlier in run.passed]
+    visits += [Mode(other, 0) for run in runs for other in (*run.passed, *run.renumbered)]
     modes: list[Mode] = []
     seen: list[Floats] = []
     for run, count in sorted(visits, key=lambda visit: -visit.run.value):

@@ -92,6 +92,30 @@ def test_each_group_has_modes_of_its_own():
     assert both.log_evidence().estimate == pytest.approx(2 * one.log_evidence().estimate, abs=0.15)
 
 
+@pytest.mark.slow
+def test_a_minor_mode_that_chains_leave_at_once_keeps_its_share_at_every_seed():
+    """With the first shares fixed, the states can be the other way round."""
+    rng, state, y = np.random.default_rng(7), 0, np.empty((35, 6), dtype=int)
+    for subject, time in np.ndindex(y.shape):
+        state = rng.choice(2, p=[[0.85, 0.15], [0.2, 0.8]][state] if time else [0.7, 0.3])
+        y[subject, time] = rng.choice(2, p=[[0.9, 0.1], [0.15, 0.85]][state])
+    patterns, weights = np.unique(y, axis=0, return_counts=True)
+    low, high, up, down = grid = (np.indices([30] * 4).reshape(4, -1) + 0.5) / 30
+    density = np.sqrt(grid * (1 - grid)).prod(axis=0)
+    for pattern, weight in zip(patterns, weights, strict=True):
+        a, b = 0.68, 0.32
+        for answer in pattern:
+            a, b = a * (low if answer else 1 - low), b * (high if answer else 1 - high)
+            a, b = a * (1 - up) + b * down, a * up + b * (1 - down)
+        density *= (a + b) ** weight
+    share = density @ (np.sign(low - high) + 1) / 2 / density.sum()
+    model = blm.LatentMarkov(2, blm.Categorical("y"), fixed={"initial": [0.68, 1 - 0.68]})
+    panel = panel_of(y, np.ones(len(y)))
+    for seed in (2, 9, 12, 25, 49, 54, 57, 61):
+        drawn = quietly(blm.sample, model, panel, seed=seed).idata["posterior"]["response_y"].values
+        assert (drawn[..., 0, 1] > drawn[..., 1, 1]).mean() == pytest.approx(share, abs=0.006)
+
+
 def test_one_mode_is_listed_alone():
     post = table.posterior("basic")
     assert post.modes[["share", "draws"]].values.tolist() == [[1, 200]]
