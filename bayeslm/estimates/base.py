@@ -145,6 +145,10 @@ class Estimate:
         """The summary as it is printed."""
         raise NotImplementedError
 
+    @property
+    def pooled(self) -> bool:
+        return "imputations" in (self.origin or "")
+
     def refuse_built(self, what: str, mend: str) -> None:
         if self.origin:
             raise ModelError(

@@ -244,7 +244,7 @@ class Maximum(Estimate):
         return found
 
     def errors_of(self, kind: ErrorKind) -> Errors:
-        return self.errors if kind == "observed" else self._cell_errors(kind)
+        return self.errors if self.robust(kind) == self.surveyed else self._cell_errors(kind)
 
     @cached_property
     def tied(self) -> Bools:

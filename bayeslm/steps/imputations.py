@@ -77,7 +77,7 @@ def _check_alike(estimates: list[Estimate]) -> None:
             "categories, times or factor levels": (x.cells.labels().tolist(), x.structure.size),
         }
 
-    if "imputations" in (estimates[0].origin or ""):
+    if estimates[0].pooled:
         raise ModelError("these results are pooled already; pool those of all the panels at once")
     first = facts(estimates[0])
     for at, estimate in enumerate(estimates[1:], start=2):

@@ -112,11 +112,12 @@ class Modal:
         self.subjects = self.panel.grid.subject_of(cells)
         self.weights = self.panel.grid.weights[self.subjects]
         self._counts = self.weights
+        #: As (cell, item).
+        self.answered = np.column_stack(
+            [answered(observations.responses[x][cells]) for x in items_of(first.model)]
+        )
         if wanted is not None:
-            items = items_of(first.model)
-            gaps = distinct(
-                [answered(observations.responses[x][cells]) for x in items], len(cells)
-            )[0]
+            gaps = distinct(self.answered.T, len(cells))[0]
             kept = np.bincount(gaps, self.weights * wanted) / np.bincount(gaps, self.weights)
             self._counts = self.weights * kept[gaps]
         counts = np.bincount(self.patterns.of_cell, self._counts)
@@ -163,6 +164,20 @@ class Modal:
         densities = self.patterns.densities(theta)
         p = self._posterior(densities, self._best_shares(densities, self.shares))
         return np.log(self._outer(p, self._chosen) + _TINY)
+
+    def excess_errors(self, kinds: Ints) -> tuple[Floats, Floats]:
+        """For some ``kinds`` of cells, by how much each pair of a true and a modal state exceeds
+        what the common rates give, in the modal state's standard deviations; and their sizes.
+        """
+        from scipy.sparse import csr_array
+
+        p = self._posterior(self.patterns.densities(self.theta), self.shares)
+        rates = error_rates(self.log_counts(self.theta))[self.patterns.strata]
+        shares = (self._sums @ self._chosen).sum(axis=0) / self._counts.sum()
+        excess = p[:, :, None] * (self._chosen[:, None] - rates)
+        excess /= np.sqrt(shares * (1 - shares) + _SEED_COUNT)
+        counts = csr_array((self._counts, (kinds, self.patterns.of_cell)))
+        return counts @ excess.reshape(len(p), -1), counts.sum(axis=1)
 
     def rivals(self) -> list[tuple[Modal, float]]:
         """The rules that other samples could have led to, with their chances."""

@@ -34,6 +34,7 @@ from bayeslm.results.base import checked_estimate
 from bayeslm.results.fit import Fit
 from bayeslm.results.posterior import Posterior
 from bayeslm.steps.bch import Regression, corrected
+from bayeslm.steps.gaps import check_gaps
 from bayeslm.steps.modal import (
     Modal,
     answered_cells,
@@ -46,6 +47,7 @@ from bayeslm.steps.stepwise import check_identified
 
 #: Rates of error with a singular value below these cannot, or can hardly, be undone.
 _SINGULAR, _POOR = 1e-6, 0.15
+_SAME_GAPS = "keep the outcome only for subjects with the same gaps, or make it an item"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -232,14 +234,19 @@ def distal(
     first = checked_estimate(fit, "distal")
     check_first(first, "fit the states without that first, and add covariates with formula")
     check_modes(first)
+    if first.pooled:
+        raise ModelError(
+            "a pooled result holds only the first imputed panel; call distal on each panel's "
+            "result, and pool those"
+        )
     if isinstance(first, Maximum):
         check_identified(first)
     if formula is not None and ((info := check_formula(formula)).groups or info.offsets):
         raise ModelError("distal takes no group terms or offsets; give the panel its clusters")
     observations = first.read()[1]
-    columns = observations.panel.frame.columns
-    for name in (find_column(columns, x) for x in (info.current if formula else ())):
-        if name in (find_column(columns, outcome), *items_of(first.model)):
+    names, covariates = observations.panel.frame.columns, info.current if formula else ()
+    for name in (find_column(names, x) for x in covariates):
+        if name in (find_column(names, outcome), *items_of(first.model)):
             raise ModelError(
                 f"{name!r} is the outcome or a response of the model, which the correction cannot "
                 "take as a covariate; drop it from formula"
@@ -263,6 +270,8 @@ def distal(
         x = (terms.matrix(panel, cells[known]) - terms.mean) / terms.sd if terms else y[:, :0]
         modal = Modal(first, observations, cells, 0 * cells, known)
         seen = _present(modal.log_counts(modal.theta)[0], modal.assigned[known], time)
+        columns = {name: panel.column(name, cells, carry=True) for name in covariates}
+        check_gaps(modal, {outcome: values} | columns, _SAME_GAPS, known)
         logistic = bool(terms and (levels or binary))
         estimate, covariance = corrected(modal, Regression(y, x, known, seen, logistic))
         rows, shown = _layout(outcome, seen, levels, binary, y.shape[1], terms)

@@ -55,6 +55,19 @@ def test_stepwise_fits_and_outcomes_get_them_too():
     check_rubin(blm.pool(outcomes).summary(), [x.summary() for x in outcomes], "x[2]")
 
 
+def test_an_outcome_of_a_pooled_fit_is_refused():
+    with pytest.raises(blm.ModelError, match="call distal on each"):
+        blm.distal(blm.pool(fits()), "x")
+
+
+def test_a_design_has_one_kind_of_errors():
+    designs = [simple.panel(x.frame.assign(psu=x.frame["id"] % 50), psu="psu") for x in panels()]
+    each = [blm.fit_ml(MODEL, panel, 2, seed=0) for panel in designs]
+    pooled = blm.pool(each)
+    assert pooled.summary(errors="sandwich").equals(pooled.summary())
+    check_rubin(pooled.summary(), [x.summary() for x in each], SLOPE)
+
+
 def test_labels_are_aligned():
     """The states differ in their spread alone, so their order is chance."""
     model = blm.LatentMarkov(2, blm.Gaussian("g", "by_state"))
