@@ -6,31 +6,39 @@ does harm only if the gaps go with something else in the analysis, or with a sub
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
-from bayeslm.arrays import Bools, Floats
+from bayeslm.arrays import Floats
 from bayeslm.errors import warn
+from bayeslm.model.description import groups_of, pools_of
+from bayeslm.model.observations import Observations
+from bayeslm.model.structure import Structure
 from bayeslm.sequences.tree import distinct
 from bayeslm.steps.modal import Modal
 
 #: The shift in the modal states, in their standard errors; and how far that is beyond chance.
 _SHIFT, _BEYOND_CHANCE = 0.7, 3.5
-_MOST_LEVELS = 30
+#: So many of a column's groups stand for all.
+_GROUPS = 30
+
+#: Named numbers, as (classified cell, column), with NaN where they do not apply.
+Columns = list[tuple[str, Floats]]
 
 
-def _numbers(values: pd.Series) -> Floats:
-    """A column as it is; or if it has few values, one of 0 and 1 for each."""
-    if values.nunique() <= _MOST_LEVELS:
-        found = pd.get_dummies(values).to_numpy(float)
-    elif values.dtype.kind in "iuf":
-        found = values.to_numpy(float, na_value=np.nan)[:, None]
-    else:
-        common = values.isin(values.value_counts().index[:_MOST_LEVELS])
-        found = pd.get_dummies(values.astype(object).where(common)).to_numpy(float)
-    return np.where(values.notna().to_numpy()[:, None], found, np.nan)
+def chain_columns(modal: Modal, structure: Structure, observations: Observations) -> Columns:
+    """What acts on a chain, at the cells that it acts on; for a move, at the one before too."""
+    panel, rows, found = observations.panel, modal.panel.grid.row[modal.cells], []
+    for key, terms in structure.schema.terms.items():
+        cells, x = observations.cells(key), terms.matrix(panel, observations.sources(key))
+        for back in range(1 + (key == "transition")):
+            own = pd.DataFrame(x, panel.grid.row[cells - back])
+            own = own[own.index >= 0].reindex(rows).to_numpy()
+            found += [(name, own[:, [at]]) for at, name in enumerate(terms.names)]
+    for name in (*groups_of(structure.model), *pools_of(structure.model)):
+        codes = pd.factorize(modal.panel.column(name, modal.cells, carry=True))[0]
+        found.append((name, 1.0 * (codes[:, None] == np.arange(_GROUPS))))
+    return found
 
 
 def _centred(x: Floats, weights: Floats) -> Floats:
@@ -48,10 +56,7 @@ def _shifted(errors: Floats, x: Floats, weights: Floats, scale: Floats | float) 
     return bool((large & (sums > _BEYOND_CHANCE * chance)).any())
 
 
-def check_gaps(
-    modal: Modal, columns: Mapping[str, pd.Series], mend: str, used: Bools | None = None
-) -> None:
-    """``columns`` have a value at each of the classified cells, of which some may be ``used``."""
+def check_gaps(modal: Modal, columns: Columns, mend: str) -> None:
     if modal.answered.all():
         return
     strata = modal.patterns.strata[modal.patterns.of_cell]
@@ -60,12 +65,13 @@ def check_gaps(
     design = np.hstack([np.eye(strata.max() + 1)[strata[example]], modal.answered[example]])
     totals, sizes = modal.excess_errors(kind)
     errors = design @ np.linalg.lstsq(design.T * sizes @ design, design.T @ totals)[0]
-    errors, weights = errors[kind], modal.weights * (True if used is None else used)
+    errors, weights = errors[kind], modal.weights
     related = []
-    for name, values in columns.items():
-        x = _centred(_numbers(values), weights)
+    for name, values in columns:
+        x = _centred(values, weights)
         if _shifted(errors, x, weights, np.sqrt(weights @ x**2 / weights.sum())):
             related.append(repr(name))
+    related = list(dict.fromkeys(related))[:3]
     later = np.flatnonzero(np.diff(modal.subjects) == 0) + 1
     if _shifted(errors[later], errors[later - 1], weights[later], 1.0):
         related.append("the subject's earlier gaps")

@@ -16,13 +16,13 @@ from bayeslm.errors import ModelError, noting
 from bayeslm.estimates.base import Estimate
 from bayeslm.estimates.maximum import Maximum
 from bayeslm.families.categorical import Categorical
-from bayeslm.likelihood.binding import BoundModel, bind
-from bayeslm.model.description import covariates_of, measured_by_time
+from bayeslm.likelihood.binding import BoundModel, bind, read_other
+from bayeslm.model.description import measured_by_time
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.occasions import row_places
 from bayeslm.model.structure import Structure
 from bayeslm.parameters import Parameter
-from bayeslm.steps.gaps import check_gaps
+from bayeslm.steps.gaps import chain_columns, check_gaps
 from bayeslm.steps.influence import Influence, influence_of
 from bayeslm.steps.modal import Modal, Patterns, answered_cells, check_first, error_rates
 
@@ -168,7 +168,8 @@ def on_modal_states(first: Estimate, model: LatentMarkov, panel: Panel) -> Holdi
     family = Categorical(name, by_time, levels=list(range(1, k + 1)))
     bound = bind(dataclasses.replace(model, measurement=(family,)), panel)
     (rates,) = _measured(bound.structure)
-    columns = {x: other.panel.column(x, modal.cells, carry=True) for x in covariates_of(model)}
+    with noting(silent=True):
+        columns = chain_columns(modal, *read_other(bound.structure, panel))
     with noting() as doubts:
         check_gaps(modal, columns, _TWO_STEP)
     bound.notes = [*bound.notes, *doubts]

@@ -244,8 +244,8 @@ def distal(
     if formula is not None and ((info := check_formula(formula)).groups or info.offsets):
         raise ModelError("distal takes no group terms or offsets; give the panel its clusters")
     observations = first.read()[1]
-    names, covariates = observations.panel.frame.columns, info.current if formula else ()
-    for name in (find_column(names, x) for x in covariates):
+    names = observations.panel.frame.columns
+    for name in (find_column(names, x) for x in (info.current if formula else ())):
         if name in (find_column(names, outcome), *items_of(first.model)):
             raise ModelError(
                 f"{name!r} is the outcome or a response of the model, which the correction cannot "
@@ -270,8 +270,10 @@ def distal(
         x = (terms.matrix(panel, cells[known]) - terms.mean) / terms.sd if terms else y[:, :0]
         modal = Modal(first, observations, cells, 0 * cells, known)
         seen = _present(modal.log_counts(modal.theta)[0], modal.assigned[known], time)
-        columns = {name: panel.column(name, cells, carry=True) for name in covariates}
-        check_gaps(modal, {outcome: values} | columns, _SAME_GAPS, known)
+        spread = np.full((len(cells), y.shape[1] + x.shape[1]), np.nan)
+        spread[known], labels = np.hstack([y, x]), terms.names if terms else []
+        columns = zip([*[outcome] * y.shape[1], *labels], spread.T[..., None], strict=True)
+        check_gaps(modal, list(columns), _SAME_GAPS)
         logistic = bool(terms and (levels or binary))
         estimate, covariance = corrected(modal, Regression(y, x, known, seen, logistic))
         rows, shown = _layout(outcome, seen, levels, binary, y.shape[1], terms)

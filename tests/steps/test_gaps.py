@@ -61,3 +61,14 @@ def test_keeping_the_outcome_for_one_form_mends_it():
     found = quietly(blm.distal, fit, "pay")
     assert not doubts(found)
     assert (abs(found.summary()["estimate"] - 5) < 3 * found.summary()["se"]).all()
+
+
+@pytest.mark.parametrize("formula", ["lag(g)", "C(site)"])
+def test_the_formulas_own_columns_are_checked(formula):
+    frame = first("group").panel.frame
+    noise = np.random.default_rng(1).normal(size=len(frame))
+    fit = simple.fit(frame.assign(site=frame["id"] % 40, pay=noise))
+    model = blm.LatentMarkov(2, simple.ITEMS, transition=blm.Transition(formula=formula))
+    three = quietly(blm.stepwise, fit, model, fit.panel, "three-step", starts=1)
+    assert formula in doubts(three)
+    assert formula in doubts(quietly(blm.distal, fit, "pay", formula=formula))
