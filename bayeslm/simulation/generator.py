@@ -154,7 +154,7 @@ class Generator:
     ``asked`` says for each response at which cells it may be given. Without ``hide``, the model's
     own missingness and dropout remove nothing. Responses that were ``observed`` at these cells say
     how exactly the drawn ones are recorded. Only the items in ``last_words`` are given on entering
-    an exact state.
+    an exact state, and each is then recorded as one of its ``last_codes`` was.
     """
 
     def __init__(
@@ -166,10 +166,12 @@ class Generator:
         hide: bool = True,
         observed: Mapping[str, Floats] | None = None,
         last_words: Collection[str] = (),
+        last_codes: Mapping[str, Floats] | None = None,
     ) -> None:
         self.hiding = structure.model.measurement if hide else ()
         self.structure, self.panel, self.start, self.asked = structure, panel, start, asked
         self.stop, self.last_words = panel.grid.offsets[1:], last_words
+        self.last_codes = last_codes or {}
         #: For rates, the cell whose covariates are in force before each cell.
         self.sources: Ints = np.arange(len(panel.grid.row)) - 1
         self.fed_back, self.observed = fed_back(structure.model), observed or {}
@@ -336,7 +338,10 @@ class Generator:
             answers = table.draw(rng, profile[np.arange(len(at)), drawn.state[at]])
             for item, values, mask in zip(table.items, answers, wanted, strict=True):
                 if item in self.observed:
-                    values = table.recorded(values, drawn.state[at], self.observed[item][at])
+                    like = self.observed[item][at]
+                    if len(codes := self.last_codes.get(item, ())):
+                        like[ended[use]] = rng.choice(codes, ended[use].sum())
+                    values = table.recorded(values, drawn.state[at], like)
                 drawn.responses[item][at] = np.where(mask[use], values, np.nan)
                 if item in self.fed_back:
                     given = panel.frame.get(item, pd.Series(np.nan, index=panel.frame.index))

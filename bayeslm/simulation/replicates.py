@@ -13,7 +13,7 @@ from bayeslm.data.panel import Panel
 from bayeslm.errors import noting
 from bayeslm.families.base import answered, leaving_indicators
 from bayeslm.likelihood.blocks import clustered
-from bayeslm.model.description import Description, covariates_of, items_of, max_lag
+from bayeslm.model.description import Description, covariates_of, items_of, known_items, max_lag
 from bayeslm.model.endings import ENTERS, endings, telling_items
 from bayeslm.model.lookup import private_places
 from bayeslm.model.moments import had_they_lived
@@ -65,14 +65,17 @@ class Replicator:
             family for family in model.measurement if family.about_missing and not same_gaps
         ]
         given = {name: answered(y) for name, y in observations.responses.items()}
-        dead, last_words = None, []
+        dead, last_words, last_codes, lent = None, [], {}, {}
         if structure.timing and structure.timing.exact.any():
             dead, last_words = endings(structure, observations) == ENTERS, telling_items(structure)
             last_words += [x for x, y in given.items() if y[dead].sum() > dead.sum() / 2]
+            known = {x: as_numbers(observations.responses[x]) for x in known_items(model)}
+            last = observations.stop[self.subjects] - 1
+            last_codes = {x: y[last[dead[last]]] for x, y in known.items()}
             if about is not None or not same_gaps:
                 observations, like = had_they_lived(observations, dead)
                 given, dead = {name: x[like] for name, x in given.items()}, None
-                panel = observations.panel
+                panel, lent = observations.panel, {x: y[like] for x, y in known.items()}
         observed_stop = observations.stop
         if leaving_indicators(explained):
             observations = run_on(observations)
@@ -110,8 +113,9 @@ class Replicator:
             self.panel.grid.offsets[:-1] + max_lag(model),
             asked,
             not same_gaps,
-            self.observed,
+            self.observed | {x: y[cells] for x, y in lent.items()},
             last_words,
+            last_codes,
         )
         self.modelled = cells >= np.repeat(observations.start[self.subjects], lengths)
 

@@ -10,8 +10,9 @@ import pandas as pd
 from bayeslm.arrays import Floats, Ints
 from bayeslm.chains.base import traits
 from bayeslm.data.clock import at_clock
+from bayeslm.data.items import encode_item
 from bayeslm.data.panel import Panel, survey_of
-from bayeslm.errors import DataError, ModelError, noting
+from bayeslm.errors import ModelError, noting
 from bayeslm.families.base import Family, explains_waves, leaving_indicators, responses_of
 from bayeslm.formulas import Terms
 from bayeslm.hints import Params, Seed
@@ -27,13 +28,13 @@ from bayeslm.model.description import (
     pools_of,
 )
 from bayeslm.model.encoding import encoding_of
-from bayeslm.model.endings import ENTERS, endings, telling_items
+from bayeslm.model.endings import shown_in, telling_items
 from bayeslm.model.groups import learn_groups
 from bayeslm.model.intervals import check_alignment, clock_of, row_before
 from bayeslm.model.latent_markov import LatentMarkov
 from bayeslm.model.lookup import check_weights, learn_pools
 from bayeslm.model.moments import had_they_lived
-from bayeslm.model.observations import Observations, check_panel, read, with_time
+from bayeslm.model.observations import Observations, check_panel, with_time
 from bayeslm.model.occasions import later_times, like_fitted, to_last_time
 from bayeslm.model.structure import Structure
 from bayeslm.parallel import seeds, whole_number
@@ -166,14 +167,13 @@ def _past_deaths(structure: Structure, template: Panel) -> Panel | None:
     """The visits of `had_they_lived`, if the template's responses end some in an exact state."""
     if structure.timing is None or not structure.timing.exact.any():
         return None
-    try:
-        with noting(silent=True):
-            observed = read(structure.model, template, structure.schema.levels)
-    except DataError:
-        # Without responses of this model, its rows are planned visits.
-        return None
-    dead, last = np.zeros(len(template.grid.row), dtype=bool), template.grid.offsets[1:] - 1
-    dead[last] = endings(structure, observed)[last] == ENTERS
+    levels, offsets = structure.schema.levels, template.grid.offsets
+    codes = {item: np.full(offsets[-1], -1) for item in levels}
+    for item in (item for item in telling_items(structure) if item in template.frame):
+        codes[item] = encode_item(template, item, list(levels[item]))
+    observed = Observations(structure.model, template, codes, offsets[:-1], offsets[1:])
+    dead, last = np.zeros(offsets[-1], dtype=bool), offsets[1:] - 1
+    dead[last] = shown_in(structure, observed, structure.timing.exact)[last]
     if not dead.any():
         return None
     longer = had_they_lived(observed, dead)[0].panel

@@ -64,7 +64,7 @@ def check_gaps(modal: Modal, columns: Columns, mend: str) -> None:
     # Most patterns of gaps are rare, so each item's absence is given one effect.
     design = np.hstack([np.eye(strata.max() + 1)[strata[example]], modal.answered[example]])
     totals, sizes = modal.excess_errors(kind)
-    errors = design @ np.linalg.lstsq(design.T * sizes @ design, design.T @ totals)[0]
+    errors = design @ np.linalg.lstsq(design.T * sizes @ design, design.T @ totals, None)[0]
     errors, weights = errors[kind], modal.weights
     related = []
     for name, values in columns:

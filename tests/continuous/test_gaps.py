@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import bayeslm as blm
+from bayeslm.simulation.replicates import Replicator
 from tests.continuous import clinic
 from tests.continuous.clinic import visits
 from tests.table import quietly
@@ -61,10 +62,10 @@ def test_a_first_reading_must_rule_out_an_exact_state_in_which_chains_can_begin(
         _fit(_model(first=0.1), frame)
 
 
-@pytest.mark.parametrize("dated", [False, True])
-def test_simulating_for_a_panel_with_deaths_gives_as_many_as_the_model_expects(dated):
-    frame = _frame()
-    if dated:
+@pytest.mark.parametrize("form", ["plain", "dated", "without an item"])
+def test_simulating_for_a_panel_with_deaths_gives_as_many_as_the_model_expects(form):
+    frame = _frame().drop(columns=["g"] * (form == "without an item"))
+    if form == "dated":
         frame = frame.assign(
             time=pd.Timestamp("2001-01-01") + pd.to_timedelta(frame["time"] * 365.25, unit="D")
         )
@@ -87,3 +88,31 @@ def test_missingness_explains_the_gaps_in_the_visits_that_took_place():
     again = quietly(blm.bootstrap, fit, 60, seed=1)
     ratio = again.se["rate"].values[clinic.MOVES] / fit.se["rate"].values[clinic.MOVES]
     np.testing.assert_allclose(ratio, 1, atol=0.35)
+
+
+def test_the_bootstrap_keeps_deaths_of_unknown_cause():
+    rng, rows = np.random.default_rng(0), []
+    for subject, death in enumerate(rng.exponential(1 / 0.3, 600)):
+        cause = 7 if rng.random() < 0.7 else rng.choice([2, 3])
+        rows += [(subject, time, 1) for time in range(6) if time < death]
+        rows += [(subject, death, cause)] * int(death < 5)
+    frame = pd.DataFrame(rows, columns=["id", "time", "s"])
+    items, chain = blm.Known("s", sets=[[7, [2, 3]]]), blm.Rates(exact=[2, 3])
+    fit = _fit(blm.LatentMarkov(3, items, transition=chain, fixed={"initial": [1, 0, 0]}), frame)
+    deaths, told = (frame["s"] > 1).sum(), frame["s"].isin([2, 3]).sum()
+    rate, share = deaths / frame.groupby("id")["time"].max().sum(), (frame["s"] == 2).sum() / told
+    expected = rate * share * np.sqrt(1 / deaths + (1 - share) / (share * told))
+    found = blm.bootstrap(fit, 200, seed=1).summary().loc["rate[1, 2]", "se"]
+    assert found == pytest.approx(expected, rel=0.15)
+
+
+def test_lent_visits_are_censored_as_often_as_real_ones():
+    frame = _frame()
+    hidden = (frame["dead"] == 0) & (np.random.default_rng(0).random(len(frame)) < 0.6)
+    frame = frame.assign(s=frame["true_state"].mask(hidden & (frame["time"] > 0), 99))
+    items, chain = blm.Known("s", sets=[[99, [1, 2]]]), blm.Rates(exact=[3])
+    fit = _fit(blm.LatentMarkov(3, items, transition=chain, fixed={"initial[3]": 0}), frame)
+    replicator = Replicator(*fit._estimate.read())
+    drawn = replicator.generator.draw(fit._estimate.theta, np.random.default_rng(1))
+    living = replicator.as_panel(drawn).frame.query("time == 3 and s != 3")
+    assert (living["s"] == 99).mean() == pytest.approx(0.6, abs=0.04)
