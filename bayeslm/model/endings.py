@@ -74,7 +74,7 @@ def _admitted(
             possible = admits[strata, codes[cells]]
             others[cells] &= possible[:, ~states]
             own[cells] &= possible[:, states].any(axis=1)
-    return own, others.any(axis=1)
+    return own, np.asarray(others.any(axis=1))
 
 
 def shown_in(structure: Structure, observations: Observations, states: Bools) -> Bools:
